@@ -1,0 +1,7 @@
+#!/usr/bin/env bash
+# Runs the tests in two processes. Arguments go to pytest.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+source scripts/venv.sh
+use_venv dev
+exec python -m pytest -n 2 "$@"

@@ -1,0 +1,37 @@
+"""Small batched matrix operations that the manifolds and their geometries share."""
+
+import torch
+from torch import Tensor
+
+
+def sym(a: Tensor) -> Tensor:
+    """The symmetric (Hermitian) part."""
+    return (a + a.mH) * 0.5
+
+
+def eye_like(a: Tensor) -> Tensor:
+    return torch.eye(a.shape[-1], dtype=a.dtype, device=a.device)
+
+
+def cholesky_or_nan(a: Tensor) -> Tensor:
+    """The Cholesky factor, or NaN where there is none. Raising would stall a GPU."""
+    factor, info = torch.linalg.cholesky_ex(a)
+    return factor.masked_fill((info != 0)[..., None, None], torch.nan)
+
+
+def q_factor(a: Tensor) -> Tensor:
+    """The Q of the QR decomposition whose R has a positive diagonal."""
+    q, r = torch.linalg.qr(a)
+    diagonal = r.diagonal(dim1=-2, dim2=-1)
+    return q * torch.where(diagonal == 0, 1, diagonal.sgn()).unsqueeze(-2)
+
+
+def polar_factor(a: Tensor) -> Tensor:
+    """The nearest matrix with orthonormal columns."""
+    u, _, vh = torch.linalg.svd(a, full_matrices=False)
+    return u @ vh
+
+
+def orthonormality_error(a: Tensor) -> float:
+    gram = a.mH @ a
+    return float((gram - eye_like(gram)).abs().max())

@@ -1,0 +1,82 @@
+"""Checks of options and data that name the argument and what it should be."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def _real(name: str, value: Any, wanted: str) -> float:
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be {wanted}, got {value!r}.")
+    return float(value)
+
+
+def within(name: str, value: Any, low: float, high: float, wanted: str) -> float:
+    """`value` as a float in the closed interval from `low` to `high`."""
+    number = _real(name, value, wanted)
+    if not low <= number <= high:
+        raise ValueError(f"{name} must be {wanted}, got {value!r}.")
+    return number
+
+
+def finite(name: str, value: Any) -> float:
+    return _real(name, value, "a finite number")
+
+
+def non_negative(name: str, value: Any) -> float:
+    return within(name, value, 0, math.inf, "a finite number of at least 0")
+
+
+def positive(name: str, value: Any) -> float:
+    return within(name, value, math.ulp(0), math.inf, "a finite number above 0")
+
+
+def positive_or_none(name: str, value: Any) -> float | None:
+    return None if value is None else positive(name, value)
+
+
+def fraction(name: str, value: Any) -> float:
+    return within(name, value, math.ulp(0), math.nextafter(1, 0), "above 0 and below 1")
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")
+    return int(value)
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+    return value
+
+
+def real_tensor(name: str, data: Any) -> Tensor:
+    """A tensor, array or list as a detached floating tensor, which may share its memory.
+
+    Integers and Python floats become float64, and half precision becomes float32.
+    """
+    if isinstance(data, Tensor):
+        tensor = data.detach().to_dense()
+    else:
+        try:
+            if isinstance(data, list | tuple) and data and isinstance(data[0], Tensor):
+                tensor = torch.stack(list(data)).detach()
+            else:
+                tensor = torch.from_numpy(np.require(data, requirements=["C", "W"]))
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(
+                f"{name} must be a dense, rectangular array of numbers: {error}"
+            ) from error
+    if tensor.is_complex():
+        raise ValueError(f"{name} must be real, got {tensor.dtype}.")
+    if not tensor.is_floating_point():
+        return tensor.double()
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))

@@ -1,0 +1,1 @@
+"""Fast and consistent geometry underneath geoopt's manifolds."""

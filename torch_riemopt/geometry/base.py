@@ -1,0 +1,114 @@
+"""The operations that the optimizers need from one manifold."""
+
+import abc
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Point(NamedTuple):
+    """A batch of points, with whatever was factored at them."""
+
+    x: Tensor
+    factor: Any = None
+
+
+class Geometry(abc.ABC):
+    """A manifold whose tangent vectors are held in orthonormal coordinates.
+
+    The metric is then the plain dot product, so all inner products of an iteration are one matrix
+    product. Coordinates have the shape of the point; vectors may carry extra leading dimensions.
+    No operation changes its arguments. Equal geometries are batched together.
+    """
+
+    #: False if the coordinates are not orthonormal after all; `lower` then applies the metric.
+    orthonormal = True
+    #: False if the coordinates are the ambient ones, so `embed` and `pull` do nothing.
+    framed = False
+    #: Whether several parameters may be stacked along a new leading dimension.
+    stackable = True
+
+    def point(self, x: Tensor) -> Point:
+        return Point(x)
+
+    @abc.abstractmethod
+    def violation(self, p: Point) -> tuple[float, str]:
+        """How far `p` is from the manifold, as a number and in words."""
+
+    def snap(self, p: Point) -> Tensor:
+        """`p` without its rounding drift."""
+        return self.retract(p, torch.zeros_like(p.x), 0.0)
+
+    def embed(self, p: Point, v: Tensor) -> Tensor:
+        """The ambient vector with coordinates `v`."""
+        return v
+
+    def coordinates(self, p: Point, u: Tensor) -> Tensor:
+        """The inverse of `embed`."""
+        return u
+
+    def pull(self, p: Point, egrad: Tensor) -> Tensor:
+        """The adjoint of `embed`."""
+        return egrad
+
+    def lower(self, p: Point, v: Tensor) -> Tensor:
+        """The metric applied to `v`."""
+        return v
+
+    def tangent(self, p: Point, v: Tensor) -> Tensor:
+        """The orthogonal projection of coordinates onto the tangent space."""
+        return v
+
+    def gradient(self, p: Point, egrad: Tensor) -> Tensor:
+        return self.tangent(p, self.pull(p, egrad))
+
+    @abc.abstractmethod
+    def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
+        """A retraction. `length` bounds ‖v‖, so a kernel can be chosen without reading `v`."""
+
+    def transport(self, p: Point, q: Point, v: Tensor) -> Tensor:
+        """The cheapest sound vector transport from `p` to `q`."""
+        return self.tangent(q, v)
+
+    def carry(self, p: Point, q: Point, rows: Tensor) -> Tensor:
+        """`gradient` at `q` of the first row and `transport` of the others, in one projection."""
+        if self.framed:
+            rows = torch.cat([self.pull(q, rows[:1]), rows[1:]])
+        return self.tangent(q, rows)
+
+    def exp(self, p: Point, v: Tensor, length: float) -> Tensor:
+        """The exponential map where it has a closed form, else the retraction."""
+        return self.retract(p, v, length)
+
+    def log(self, p: Point, q: Point) -> Tensor:
+        """The inverse of `exp`. By default a fixed-point iteration, which needs `q` near `p`."""
+        v = self.tangent(p, self.coordinates(p, q.x - p.x))
+        for _ in range(20):
+            v = v + self.tangent(p, self.coordinates(p, q.x - self.exp(p, v, math.inf)))
+        return v
+
+    def parallel(self, p: Point, q: Point, v: Tensor) -> Tensor:
+        """Parallel transport where it has a closed form, else `transport`."""
+        return self.transport(p, q, v)
+
+    def hessian(self, p: Point, egrad: Tensor, ehess: Tensor, v: Tensor) -> Tensor:
+        """The Riemannian Hessian along a unit vector `v`, from the Euclidean derivatives.
+
+        By default the manifold's own bending is a central difference, which needs no loss.
+        """
+        h = torch.finfo(p.x.dtype).eps ** (1 / 3)
+        ahead, behind = (self.point(self.retract(p, step * v, h)) for step in (h, -h))
+        bend = self.parallel(ahead, p, self.gradient(ahead, egrad)) - self.parallel(
+            behind, p, self.gradient(behind, egrad)
+        )
+        return self.gradient(p, ehess) + bend / (2 * h)
+
+
+def dot(u: Tensor, v: Tensor) -> Tensor:
+    return (u * v).sum(-1, keepdim=True)
+
+
+def norm(u: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(u, dim=-1, keepdim=True)

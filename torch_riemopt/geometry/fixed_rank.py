@@ -1,0 +1,46 @@
+"""Fixed-rank matrices as stacked factors."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .. import manifolds
+from .._matrix import cholesky_or_nan
+from .base import Geometry, Point
+
+
+@dataclass(frozen=True)
+class FixedRank(Geometry):
+    """Coordinates are each factor's change times the Cholesky factor of its weight."""
+
+    manifold: manifolds.FixedRank
+    framed = True
+
+    def point(self, x: Tensor) -> Point:
+        weights = self.manifold._weights(x)
+        return Point(x, [cholesky_or_nan(weight) for weight in weights])
+
+    def _pairs(self, p: Point, v: Tensor) -> list[tuple[Tensor, Tensor]]:
+        return list(zip(p.factor, self.manifold.factors(v), strict=True))
+
+    def violation(self, p: Point) -> tuple[float, str]:
+        return self.manifold._violation(p.x)
+
+    def embed(self, p: Point, v: Tensor) -> Tensor:
+        solve = torch.linalg.solve_triangular
+        return torch.cat([solve(c, w, upper=False, left=False) for c, w in self._pairs(p, v)], -2)
+
+    def coordinates(self, p: Point, u: Tensor) -> Tensor:
+        return torch.cat([w @ c for c, w in self._pairs(p, u)], -2)
+
+    def pull(self, p: Point, egrad: Tensor) -> Tensor:
+        solve = torch.linalg.solve_triangular
+        pairs = self._pairs(p, egrad)
+        return torch.cat([solve(c.mT, w, upper=True, left=False) for c, w in pairs], -2)
+
+    def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
+        return p.x + self.embed(p, v)
+
+    def log(self, p: Point, q: Point) -> Tensor:
+        return self.coordinates(p, q.x - p.x)

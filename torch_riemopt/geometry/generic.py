@@ -1,0 +1,118 @@
+"""Any `geoopt.Manifold`, through its own methods."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import geoopt
+import torch
+from torch import Tensor
+
+from .base import Geometry, Point
+
+
+def _each(function: Callable[[Tensor], Tensor], p: Point, v: Tensor) -> Tensor:
+    # A user's manifold need not broadcast a point against a stack of vectors.
+    return function(v) if v.ndim == p.x.ndim else torch.stack([function(row) for row in v])
+
+
+@dataclass(frozen=True)
+class Generic(Geometry):
+    manifold: geoopt.Manifold
+    orthonormal = False
+    stackable = False
+
+    def violation(self, p: Point) -> tuple[float, str]:
+        distance = float((p.x - self.snap(p)).abs().max())
+        words = f"projection changes an entry by {distance:.3g}"
+        accepted, reason = self.manifold.check_point_on_manifold(
+            p.x, explain=True, atol=1e-3, rtol=1e-3
+        )
+        if accepted:
+            return distance / max(1.0, float(p.x.abs().max())), words
+        return math.inf, f"{reason}; {words}"
+
+    def snap(self, p: Point) -> Tensor:
+        return self.manifold.projx(p.x.clone())
+
+    def lower(self, p: Point, v: Tensor) -> Tensor:
+        def covector(row: Tensor) -> Tensor:
+            with torch.enable_grad():
+                probe = row.detach().requires_grad_()
+                product = self.manifold.inner(p.x, probe, row.detach()).sum()
+                return torch.autograd.grad(product, probe)[0]
+
+        # geoopt's Birkhoff metric is 1/n of the one that its gradient assumes.
+        birkhoff = type(self.manifold).inner is geoopt.BirkhoffPolytope.inner
+        return _each(covector, p, v) * (p.x.shape[-1] if birkhoff else 1)
+
+    def tangent(self, p: Point, v: Tensor) -> Tensor:
+        return _each(lambda row: self.manifold.proju(p.x, row), p, v)
+
+    def gradient(self, p: Point, egrad: Tensor) -> Tensor:
+        # Some implementations overwrite their argument.
+        return self.manifold.egrad2rgrad(p.x, egrad.clone())
+
+    def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
+        return self.manifold.retr(p.x, v)
+
+    def transport(self, p: Point, q: Point, v: Tensor) -> Tensor:
+        try:
+            return _each(lambda row: self.manifold.transp(p.x, q.x, row), p, v)
+        except NotImplementedError:
+            return self.tangent(q, v)
+
+    def carry(self, p: Point, q: Point, rows: Tensor) -> Tensor:
+        return torch.cat([self.gradient(q, rows[0])[None], self.transport(p, q, rows[1:])])
+
+    def exp(self, p: Point, v: Tensor, length: float) -> Tensor:
+        try:
+            return self.manifold.expmap(p.x, v)
+        except NotImplementedError:
+            return self.retract(p, v, length)
+
+    def log(self, p: Point, q: Point) -> Tensor:
+        try:
+            return self.manifold.logmap(p.x, q.x)
+        except NotImplementedError:
+            return super().log(p, q)
+
+
+@dataclass(frozen=True)
+class Subclassed(Generic):
+    """A subclass of a known manifold: its overrides, and our geometry for what it inherits."""
+
+    base: Geometry
+    overrides: frozenset[str]
+
+    def _inherits(self, *names: str) -> bool:
+        return self.overrides.isdisjoint(names)
+
+    def point(self, x: Tensor) -> Point:
+        return self.base.point(x)
+
+    def tangent(self, p: Point, v: Tensor) -> Tensor:
+        if self._inherits("proju"):
+            return self.base.embed(p, self.base.tangent(p, self.base.coordinates(p, v)))
+        return super().tangent(p, v)
+
+    def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
+        # geoopt's retractions are built on projx, and some on expmap.
+        if self._inherits("retr", "projx", "expmap"):
+            return self.base.retract(p, self.base.coordinates(p, v), math.inf)
+        return super().retract(p, v, length)
+
+    def transport(self, p: Point, q: Point, v: Tensor) -> Tensor:
+        if self._inherits("transp", "proju"):
+            return self.base.embed(q, self.base.parallel(p, q, self.base.coordinates(p, v)))
+        return super().transport(p, q, v)
+
+    def exp(self, p: Point, v: Tensor, length: float) -> Tensor:
+        if self._inherits("expmap", "projx"):
+            return self.base.exp(p, self.base.coordinates(p, v), math.inf)
+        return super().exp(p, v, length)
+
+    def log(self, p: Point, q: Point) -> Tensor:
+        if self._inherits("logmap", "expmap", "projx"):
+            return self.base.embed(p, self.base.log(p, q))
+        return super().log(p, q)

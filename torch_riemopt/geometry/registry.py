@@ -1,0 +1,85 @@
+"""Which geometry serves which manifold."""
+
+from collections.abc import Callable
+from typing import Any
+
+import geoopt
+from geoopt.manifolds.siegel.siegel import SiegelManifold
+
+from .. import manifolds
+from ..manifolds.orthonormal import OrthogonalWeight
+from .base import Geometry
+from .euclidean import Euclidean
+from .fixed_rank import FixedRank
+from .generic import Generic, Subclassed
+from .grassmann import GeneralizedGrassmann, Grassmann
+from .lorentz import Lorentz
+from .product import Product
+from .spd import SPD
+from .sphere import Sphere
+from .stereographic import Stereographic
+from .stiefel import Rotations, Stiefel
+from .stochastic import DoublyStochastic
+
+_OPERATIONS = (
+    "inner",
+    "egrad2rgrad",
+    "proju",
+    "projx",
+    "retr",
+    "expmap",
+    "logmap",
+    "transp",
+    "_check_point_on_manifold",
+)
+
+
+def _sphere(manifold: geoopt.Sphere) -> Geometry:
+    restriction = None if manifold.projector is None else manifold
+    return Sphere(restriction, isinstance(manifold, geoopt.SphereExact))
+
+
+def _product(manifold: geoopt.ProductManifold) -> Geometry:
+    return Product(tuple(map(geometry_of, manifold.manifolds)), tuple(map(tuple, manifold.shapes)))
+
+
+_KNOWN: dict[type, Callable[[Any], Geometry]] = {
+    geoopt.Euclidean: lambda _: Euclidean(),
+    geoopt.Sphere: _sphere,
+    geoopt.SphereExact: _sphere,
+    # The canonical metric has the same stationary points, and a dearer inner product.
+    geoopt.CanonicalStiefel: lambda _: Stiefel(),
+    geoopt.EuclideanStiefel: lambda _: Stiefel(),
+    geoopt.SymmetricPositiveDefinite: lambda _: SPD(),
+    geoopt.Lorentz: Lorentz,
+    geoopt.Stereographic: Stereographic,
+    geoopt.StereographicExact: Stereographic,
+    geoopt.BirkhoffPolytope: lambda _: DoublyStochastic(symmetric=False),
+    # A constant multiple of the metric changes no direction and no geodesic.
+    geoopt.Scaled: lambda manifold: geometry_of(manifold.base),
+    geoopt.ProductManifold: _product,
+    manifolds.ComplexStiefel: lambda _: Stiefel(),
+    manifolds.FixedRank: FixedRank,
+    manifolds.GeneralizedGrassmann: GeneralizedGrassmann,
+    manifolds.Grassmann: lambda _: Grassmann(),
+    manifolds.SpecialOrthogonal: lambda _: Rotations(),
+    manifolds.SymmetricDoublyStochastic: lambda _: DoublyStochastic(symmetric=True),
+    OrthogonalWeight: lambda _: Stiefel(),
+}
+
+
+def geometry_of(manifold: geoopt.Manifold | None) -> Geometry:
+    if manifold is None:
+        return Euclidean()
+    kind = type(manifold)
+    if isinstance(manifold, SiegelManifold):
+        raise ValueError(
+            f"The Siegel manifold {kind.__name__} is not supported, because geoopt's metric on it "
+            "does not match its gradient. Train it with geoopt's own optimizers."
+        )
+    known = next((base for base in kind.__mro__ if base in _KNOWN), None)
+    if known is None:
+        return Generic(manifold)
+    geometry = _KNOWN[known](manifold)
+    overrides = frozenset(n for n in _OPERATIONS if getattr(kind, n) is not getattr(known, n))
+    return Subclassed(manifold, geometry, overrides) if overrides else geometry

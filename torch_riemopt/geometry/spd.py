@@ -1,0 +1,74 @@
+"""Symmetric positive definite matrices under the affine-invariant metric."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._matrix import cholesky_or_nan, polar_factor, sym
+from .base import Geometry, Point
+
+
+def _divide(factor: Tensor, a: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, a, upper=False)
+
+
+@dataclass(frozen=True)
+class SPD(Geometry):
+    """With X = LLᵀ, the vector U has coordinates L⁻¹UL⁻ᵀ.
+
+    Keeping the coordinates is then an isometric transport that costs nothing.
+    """
+
+    framed = True
+
+    def point(self, x: Tensor) -> Point:
+        return Point(x, cholesky_or_nan(x))
+
+    def violation(self, p: Point) -> tuple[float, str]:
+        if not p.factor.isfinite().all():
+            return math.inf, (
+                f"it is not positive definite in {p.x.dtype}, with smallest eigenvalue "
+                f"{float(torch.linalg.eigvalsh(sym(p.x)).min()):.3g} "
+                "(torch_riemopt.linalg.clamp_eigenvalues also mends a singular matrix)"
+            )
+        scale = p.x.abs().amax((-2, -1), keepdim=True)
+        asymmetry = float(((p.x - p.x.mT).abs() / scale).max())
+        return asymmetry, f"max |X - Xᵀ| is {asymmetry:.3g} of the largest entry"
+
+    def embed(self, p: Point, v: Tensor) -> Tensor:
+        return sym(p.factor @ v @ p.factor.mT)
+
+    def coordinates(self, p: Point, u: Tensor) -> Tensor:
+        return _divide(p.factor, _divide(p.factor, u).mT)
+
+    def pull(self, p: Point, egrad: Tensor) -> Tensor:
+        return p.factor.mT @ egrad @ p.factor
+
+    def tangent(self, p: Point, v: Tensor) -> Tensor:
+        return sym(v)
+
+    def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
+        # (I + w + w²/2)⁴ - I with w = v/4: definite for any v, near exp(v), and no factorisation.
+        change = v * 0.25
+        change = torch.add(change, change @ change, alpha=0.5)
+        for _ in range(2):
+            change = torch.add(change @ change, change, alpha=2)
+        return sym(p.x + p.factor @ change @ p.factor.mT)
+
+    def exp(self, p: Point, v: Tensor, length: float) -> Tensor:
+        values, vectors = torch.linalg.eigh(v)
+        half = p.factor @ vectors * (values / 2).exp().unsqueeze(-2)
+        return sym(half @ half.mT)
+
+    def log(self, p: Point, q: Point) -> Tensor:
+        vectors, values, _ = torch.linalg.svd(_divide(p.factor, q.factor))
+        return sym(vectors * (2 * values.log()).unsqueeze(-2) @ vectors.mT)
+
+    def parallel(self, p: Point, q: Point, v: Tensor) -> Tensor:
+        turn = polar_factor(_divide(q.factor, p.factor))
+        return sym(turn @ v @ turn.mT)
+
+    def hessian(self, p: Point, egrad: Tensor, ehess: Tensor, v: Tensor) -> Tensor:
+        return sym(self.pull(p, ehess) + v @ self.gradient(p, egrad))

@@ -1,0 +1,51 @@
+"""Doubly stochastic matrices, symmetric or not."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._matrix import sym
+from ..manifolds.stochastic import balance, drop_margins, margin_error, stochastic_violation, tilt
+from .base import Geometry, Point
+
+
+@dataclass(frozen=True)
+class DoublyStochastic(Geometry):
+    """The Fisher metric: a vector's coordinates are U/√X, and a point's factor is √X."""
+
+    symmetric: bool
+    framed = True
+
+    def _restrict(self, a: Tensor) -> Tensor:
+        return sym(a) if self.symmetric else a
+
+    def point(self, x: Tensor) -> Point:
+        return Point(x, x.sqrt())
+
+    def violation(self, p: Point) -> tuple[float, str]:
+        return stochastic_violation(p.x, self.symmetric)
+
+    def embed(self, p: Point, v: Tensor) -> Tensor:
+        return v * p.factor
+
+    def coordinates(self, p: Point, u: Tensor) -> Tensor:
+        return u / p.factor
+
+    def pull(self, p: Point, egrad: Tensor) -> Tensor:
+        return egrad * p.factor
+
+    def tangent(self, p: Point, v: Tensor) -> Tensor:
+        return self._restrict(drop_margins(p.x, v * p.factor)) / p.factor
+
+    def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
+        # A fixed number of rounds needs no word from the device. A step that is too long to
+        # balance in them gives NaN, so the search shortens it.
+        x = tilt(p.x, v / p.factor)
+        for _ in range(4):
+            x = balance(x)
+        unbalanced = margin_error(x) > 256 * torch.finfo(x.dtype).eps
+        return self._restrict(x).masked_fill(unbalanced[..., None, None], torch.nan)
+
+    def log(self, p: Point, q: Point) -> Tensor:
+        return self.tangent(p, p.factor * (q.x / p.x).log())

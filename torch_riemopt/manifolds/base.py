@@ -1,0 +1,75 @@
+"""What our manifolds of matrices have in common."""
+
+import abc
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+Verdict = tuple[bool, str | None]
+
+
+class MatrixManifold(geoopt.Manifold):
+    """Defaults: the Frobenius metric, and projection as gradient and as transport."""
+
+    ndim = 2
+    reversible = False
+
+    @abc.abstractmethod
+    def _violation(self, x: Tensor) -> tuple[float, str]:
+        """How far `x` is from the manifold, as a number and in words."""
+
+    def inner(
+        self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
+    ) -> Tensor:
+        products = (u.conj() * self._lower(x, u if v is None else v)).real
+        return products.sum(tuple(range(-self.ndim, 0)), keepdim=keepdim)
+
+    def _lower(self, x: Tensor, v: Tensor) -> Tensor:
+        """The metric applied to `v`."""
+        return v
+
+    def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.proju(x, u)
+
+    def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        return self.proju(y, v)
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        """The retraction, as geoopt's own manifolds give where there is no closed form."""
+        return self.retr(x, u)
+
+    def random(
+        self, *size: Any, dtype: torch.dtype | None = None, device: Any = None
+    ) -> geoopt.ManifoldTensor:
+        """The projection of a Gaussian tensor of shape `size`."""
+        shape = geoopt.utils.size2shape(*size)
+        self._assert_check_shape(shape, "x")
+        noise = torch.randn(shape, dtype=dtype or self.dtype, device=device or self.device)
+        return geoopt.ManifoldTensor(self._from_noise(noise), manifold=self)
+
+    def _from_noise(self, noise: Tensor) -> Tensor:
+        return self.projx(noise)
+
+    def _shape_fault(self, shape: tuple[int, ...]) -> str | None:
+        return None if shape[-2] >= shape[-1] else "at least as many rows as columns"
+
+    def _check_shape(self, shape: tuple[int, ...], name: str) -> Verdict:
+        wanted = f"{self.ndim} dimensions" if len(shape) < self.ndim else self._shape_fault(shape)
+        if wanted is None:
+            return True, None
+        return False, f"`{name}` needs {wanted}, but has shape {tuple(shape)}"
+
+    def _check_point_on_manifold(
+        self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> Verdict:
+        amount, words = self._violation(x.detach())
+        return (True, None) if amount <= atol + rtol else (False, words)
+
+    def _check_vector_on_tangent(
+        self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> Verdict:
+        if torch.allclose(self.proju(x, u), u, atol=atol, rtol=rtol):
+            return True, None
+        return False, f"`u` differs from its projection by more than atol={atol}, rtol={rtol}"

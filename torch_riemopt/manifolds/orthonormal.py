@@ -1,0 +1,120 @@
+"""Matrices with orthonormal columns: rotations, complex frames and network weights."""
+
+import math
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+from .._matrix import orthonormality_error, polar_factor, q_factor, sym
+from .base import MatrixManifold
+
+
+def orthonormal_violation(x: Tensor) -> tuple[float, str]:
+    error = orthonormality_error(x)
+    return error, f"max |XᵀX - I| is {error:.3g}"
+
+
+class Orthonormal(MatrixManifold):
+    """XᴴX = I with the Frobenius metric and the QR retraction."""
+
+    def projx(self, x: Tensor) -> Tensor:
+        return polar_factor(x)
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return u - x @ sym(x.mH @ u)
+
+    def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        return q_factor(x + u)
+
+    def _violation(self, x: Tensor) -> tuple[float, str]:
+        return orthonormal_violation(x)
+
+
+class ComplexStiefel(Orthonormal):
+    """Complex matrices (..., n, p) with XᴴX = I; unitary matrices when n = p."""
+
+    name = "ComplexStiefel"
+
+    def random(
+        self, *size: Any, dtype: torch.dtype | None = None, device: Any = None
+    ) -> geoopt.ManifoldTensor:
+        """A uniformly random point. A real `dtype` stands for the complex one of its precision."""
+        dtype = torch.promote_types(dtype or torch.get_default_dtype(), torch.complex64)
+        return super().random(*size, dtype=dtype, device=device)
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        # Edelman, Arias and Smith, "The Geometry of Algorithms with Orthogonality Constraints".
+        x, u = torch.broadcast_tensors(x, u)
+        spin = x.mH @ u
+        generator = torch.cat(
+            [torch.cat([spin, -u.mH @ u], -1), torch.cat([x.mH @ x, spin], -1)], -2
+        )
+        columns = torch.linalg.matrix_exp(generator)[..., : x.shape[-1]]
+        return torch.cat([x, u], -1) @ columns @ torch.linalg.matrix_exp(-spin)
+
+
+class SpecialOrthogonal(Orthonormal):
+    """Rotations (..., n, n): XᵀX = I and det X = 1."""
+
+    name = "SpecialOrthogonal"
+
+    def projx(self, x: Tensor) -> Tensor:
+        u, _, vh = torch.linalg.svd(x)
+        sign = torch.linalg.det(u @ vh).sign()[..., None, None]
+        return torch.cat([u[..., :-1], sign * u[..., -1:]], -1) @ vh
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        spin = x.mT @ u
+        return x @ torch.linalg.matrix_exp(spin - sym(spin))
+
+    def _shape_fault(self, shape: tuple[int, ...]) -> str | None:
+        return None if shape[-2] == shape[-1] else "square matrices"
+
+    def _violation(self, x: Tensor) -> tuple[float, str]:
+        amount, words = orthonormal_violation(x)
+        if amount < 0.1 and (torch.linalg.det(x) < 0).any():
+            return 2.0, (
+                "a matrix has determinant -1, so it is a reflection and no path of orthogonal "
+                "matrices leads from it to a rotation (negating one column mends that)"
+            )
+        return amount, words
+
+
+class OrthogonalWeight(Orthonormal):
+    """A weight read as a matrix (out, rest), whose shorter side is orthonormal.
+
+    Pickled models name this class, so it must stay importable from here.
+    """
+
+    name = "OrthogonalWeight"
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        super().__init__()
+        self.ndim = len(shape)
+        self.shape = tuple(shape)
+        self.matrix_shape = (shape[0], math.prod(shape[1:]))
+        self.wide = self.matrix_shape[0] < self.matrix_shape[1]
+
+    def _tall(self, weight: Tensor) -> Tensor:
+        matrix = weight.flatten(1 - self.ndim)
+        return matrix.mT if self.wide else matrix
+
+    def _weight(self, tall: Tensor) -> Tensor:
+        return (tall.mT if self.wide else tall).unflatten(-1, self.shape[1:])
+
+    def projx(self, x: Tensor) -> Tensor:
+        return self._weight(super().projx(self._tall(x)))
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._weight(super().proju(self._tall(x), self._tall(u)))
+
+    def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._weight(super().retr(self._tall(x), self._tall(u)))
+
+    def _shape_fault(self, shape: tuple[int, ...]) -> str | None:
+        return None if tuple(shape[-self.ndim :]) == self.shape else f"shape {self.shape}"
+
+    def _violation(self, x: Tensor) -> tuple[float, str]:
+        return orthonormal_violation(self._tall(x))

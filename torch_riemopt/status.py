@@ -1,0 +1,32 @@
+"""Why a run ends."""
+
+import enum
+
+
+class Status(enum.Enum):
+    """How `minimize` ended. Each value is a sentence that explains it."""
+
+    CONVERGED = "The gradient norm reached the tolerance."
+    SMALL_STEP = "An iteration moved less than xtol."
+    MAX_ITER = "Reached max_iter before converging."
+    MAX_TIME = "Reached max_time before converging."
+    CALLBACK = "The callback asked to stop."
+    STALLED = "Rounding errors hide any further progress. Loosen the tolerance, or use float64."
+    SEARCH_FAILED = (
+        "No trial step lowered the loss, so the parameters stay at the last accepted point. The "
+        "gradient may not belong to the loss (see torch_riemopt.check_gradient), the closure may "
+        "use other data at each call, or the loss may be unbounded below, not smooth or not "
+        "finite nearby."
+    )
+    NON_FINITE = (
+        "The loss or its gradient is non-finite (NaN or infinite) at the current parameters, so "
+        "the step was skipped. Check the data, and operations such as sqrt, log and division."
+    )
+
+
+class NoProgress(Exception):
+    """An iteration found no point to move to. It never leaves the package."""
+
+    def __init__(self, status: Status) -> None:
+        super().__init__(status.value)
+        self.status = status
