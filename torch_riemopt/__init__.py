@@ -1,0 +1,52 @@
+"""Riemannian optimizers for PyTorch, with no learning rate to tune."""
+
+import warnings as _warnings
+
+with _warnings.catch_warnings():
+    # geoopt's import trips a deprecation in torch that our users can do nothing about.
+    _warnings.filterwarnings("ignore", message=".*torch.jit.script.*")
+    import geoopt as _geoopt  # noqa: F401
+
+from . import linalg, manifolds
+from .constraints import orthogonal, positive_definite
+from .diagnostics import check_gradient
+from .line_search import Armijo, ModifiedArmijo, NoLineSearch, NonmonotoneArmijo
+from .means import karcher_mean
+from .optim.bb import RiemannianBB
+from .optim.cg import RiemannianCG
+from .optim.gd import RiemannianGD
+from .optim.grad_avg import RGradAvg
+from .optim.lbfgs import RiemannianLBFGS
+from .optim.newton import RiemannianNewton
+from .optim.ragdsdr import RAGDsDR
+from .optim.rgmm import RGMM
+from .optim.trust_region import RiemannianTrustRegion
+from .pca import pca
+from .solve import Result, minimize
+from .status import Status
+
+__all__ = [
+    "RGMM",
+    "Armijo",
+    "ModifiedArmijo",
+    "NoLineSearch",
+    "NonmonotoneArmijo",
+    "RAGDsDR",
+    "RGradAvg",
+    "Result",
+    "RiemannianBB",
+    "RiemannianCG",
+    "RiemannianGD",
+    "RiemannianLBFGS",
+    "RiemannianNewton",
+    "RiemannianTrustRegion",
+    "Status",
+    "check_gradient",
+    "karcher_mean",
+    "linalg",
+    "manifolds",
+    "minimize",
+    "orthogonal",
+    "pca",
+    "positive_definite",
+]

@@ -1,0 +1,1 @@
+"""The user's closure as a function on the product manifold."""

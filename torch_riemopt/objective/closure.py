@@ -1,0 +1,184 @@
+"""Calls either kind of closure, and counts its passes."""
+
+import math
+import weakref
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..geometry.space import Space
+from .replay import Replay
+
+RIGHT_CLOSURE = """A closure computes the loss afresh from the parameters each time:
+
+    def closure():
+        return loss_fn(model(inputs), targets)  # calling backward() on it is optional
+
+    optimizer.step(closure)"""
+
+_STALE = (
+    "The closure reuses a loss, or part of one, that was computed outside it, so it cannot be "
+    f"evaluated at new points. {RIGHT_CLOSURE}"
+)
+
+
+def require_callable(closure: Any) -> None:
+    if not callable(closure):
+        given = "none" if closure is None else f"a {type(closure).__name__}"
+        raise TypeError(
+            "These optimizers evaluate the loss at trial points, so they need a closure, but got "
+            f"{given}. {RIGHT_CLOSURE}"
+        )
+
+
+def as_number(output: Any) -> float:
+    if isinstance(output, Tensor):
+        if output.numel() == 1 and not output.is_complex():
+            return output.item()
+        found = f"a {output.dtype} tensor of shape {tuple(output.shape)}"
+    elif isinstance(output, Real):
+        return float(output)
+    else:
+        found = f"a {type(output).__name__}"
+    raise ValueError(
+        f"The closure must return the loss as one real scalar, but returned {found}. Reduce it, "
+        f"for example with .mean(). {RIGHT_CLOSURE}"
+    )
+
+
+def _name_stale_graph(error: RuntimeError) -> None:
+    if "backward through the graph a second time" in str(error):
+        raise RuntimeError(_STALE) from error
+
+
+class Closure:
+    """The loss and its Euclidean gradient at whatever the parameters hold."""
+
+    def __init__(self, replay: Replay, space: Space, params: Sequence[Tensor]) -> None:
+        """`params` are all those whose gradients are cleared, also the ones outside `space`."""
+        self.replay, self.space, self._params = replay, space, params
+        self.loss_evaluations = self.gradient_evaluations = 0
+        #: What the first call returned.
+        self.first_output: Any = None
+        #: Indices in the space of the parameters that no evaluation has given a gradient.
+        self.unused = set(range(len(space.params)))
+        self.calls_backward = False
+        self._output: Any = None
+
+    def loss(self) -> float | None:
+        """NaN after a failed factorisation, and None if the closure skips its batch."""
+        try:
+            return self._call()
+        except torch.linalg.LinAlgError:
+            # At the start there is no step to shorten, and the error is the best explanation.
+            if self.loss_evaluations == 1:
+                raise
+            return math.nan
+
+    def _call(self) -> float | None:
+        for param in self._params:
+            param.grad = None
+        # A weak reference, so that a rejected trial frees its graph before the next is built.
+        previous, self._output = _identity(self._output), None
+        self.loss_evaluations += 1
+        try:
+            output = self.replay()
+        except RuntimeError as error:
+            _name_stale_graph(error)
+            raise
+        self.calls_backward = any(param.grad is not None for param in self._params)
+        self.gradient_evaluations += self.calls_backward
+        if output is None:
+            if self.calls_backward:
+                raise ValueError(
+                    "The closure called backward() but returned None. Return the loss; None "
+                    f"without backward() skips the batch. {RIGHT_CLOSURE}"
+                )
+            return None
+        value = as_number(output)
+        if not self.calls_backward and previous() is output and _has_graph(output):
+            raise RuntimeError(_STALE)
+        if self.loss_evaluations == 1:
+            self.first_output = output.detach().clone() if isinstance(output, Tensor) else output
+        self._output = output
+        return value
+
+    def gradient(self) -> Tensor:
+        """The flat gradient of the latest loss."""
+        flat, used = self._local_gradient()
+        self._mark_used(used)
+        return flat
+
+    def _mark_used(self, used: Sequence[bool]) -> None:
+        if self.unused:
+            self.unused = {index for index in self.unused if not used[index]}
+
+    def _local_gradient(self) -> tuple[Tensor, list[bool]]:
+        if not self.calls_backward:
+            try:
+                self._backward()
+            except torch.linalg.LinAlgError:
+                return self.space.read().fill_(math.nan), [False] * len(self.space.params)
+        grads = [param.grad for param in self.space.params]
+        return self.space.gather(grads), [grad is not None for grad in grads]
+
+    def _backward(self) -> None:
+        if isinstance(self._output, Tensor) and self._output.requires_grad:
+            self.gradient_evaluations += 1
+            try:
+                self._output.backward()
+            except RuntimeError as error:
+                _name_stale_graph(error)
+                raise
+        if all(param.grad is None for param in self._params):
+            raise RuntimeError(
+                "The closure gave no gradient to any of the optimizer's parameters: its loss is "
+                "detached (by .item(), .detach() or no_grad), was computed outside the closure, or "
+                f"uses other tensors. {RIGHT_CLOSURE}"
+            )
+
+    def second_derivative(self) -> Callable[[Tensor], Tensor] | None:
+        """The Euclidean Hessian product by autograd, if the closure hands over its graph.
+
+        The product is valid until the parameters change, and raises if autograd cannot form it.
+        """
+        if self.calls_backward:
+            return None
+        self.loss()
+        space = self.space
+        self.gradient_evaluations += 1
+        with torch.enable_grad():
+            gradient = space.gather(
+                torch.autograd.grad(
+                    self._output, space.params, create_graph=True, allow_unused=True
+                )
+            )
+
+        def product(u: Tensor) -> Tensor:
+            if not gradient.requires_grad:
+                return torch.zeros_like(u)
+            self.gradient_evaluations += 1
+            return space.gather(
+                torch.autograd.grad(gradient, space.params, u, retain_graph=True, allow_unused=True)
+            )
+
+        return product
+
+    def anyone(self, flag: bool) -> bool:
+        """Whether `flag` is set in any process that shares this loss."""
+        return flag
+
+    def finish(self, advance: bool) -> None:
+        self._output = None
+        self.replay.finish(advance)
+
+
+def _has_graph(output: Any) -> bool:
+    return isinstance(output, Tensor) and output.grad_fn is not None
+
+
+def _identity(output: Any) -> Callable[[], Any]:
+    return weakref.ref(output) if isinstance(output, Tensor) else lambda: None

@@ -1,0 +1,123 @@
+"""The loss along one retraction curve, as a line search sees it."""
+
+import math
+
+from torch import Tensor
+
+from ..status import NoProgress, Status
+from .iterate import Direction, Iterate, Secant
+from .objective import Objective
+
+
+class Curve:
+    """Steps along `direction` from `start`. After `accept`, `end` is the new iterate.
+
+    Args:
+        geodesic: follow the exponential map instead of the retraction.
+        by_slopes: where rounding hides a change of the loss, estimate it from the slopes at both
+            ends (Hager and Zhang, "A new conjugate gradient method with guaranteed descent and an
+            efficient line search").
+        lr: the factor on the accepted step; the objective's by default.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        start: Iterate,
+        direction: Direction,
+        *,
+        geodesic: bool = False,
+        by_slopes: bool = True,
+        lr: Tensor | float | None = None,
+    ) -> None:
+        self._objective, self.start, self._geodesic = objective, start, geodesic
+        self._by_slopes = by_slopes
+        self._lr = objective.lr if lr is None else lr
+        self._vector = objective.masked(direction.vector)
+        self.slope, self._length = direction.slope, direction.length
+        self.end = start
+        #: The accepted step before `lr`, and the change of the loss from `start` to `end`.
+        self.step = self.end_change = 0.0
+        self._trial: tuple[float, Tensor, Iterate] | None = None
+        # The last trial whose change stood clear of rounding, and how that change fell with the
+        # step: 2 for an overshoot, 1 if the slope is wrong, 0 for noise.
+        self._clear = (math.nan, math.nan)
+        self._order = math.nan
+        self._hidden = False
+
+    def _visit(self, vector: Tensor, length: float) -> Iterate:
+        objective = self._objective
+        return objective.visit(objective.reach(self.start.position, vector, length, self._geodesic))
+
+    def _at(self, step: float) -> tuple[Tensor, Iterate]:
+        if self._trial is None or self._trial[0] != step:
+            vector = self._vector if step == 1 else self._vector * step
+            self._trial = step, vector, self._visit(vector, step * self._length)
+        return self._trial[1:]
+
+    def change(self, step: float) -> float:
+        vector, trial = self._at(step)
+        change = trial.loss - self.start.loss
+        self._hidden = self._is_hidden(step, change)
+        if not self._hidden:
+            return change
+        if self._by_slopes:
+            return self._change_by_slopes(vector, trial)
+        if -step * self.slope < self._objective.rounding.latest / 100 and change >= 0:
+            raise NoProgress(Status.STALLED)
+        return change
+
+    def _is_hidden(self, step: float, change: float) -> bool:
+        rounding = self._objective.rounding
+        if rounding.hides(self.start, change):
+            if abs(self._order - 1) < 0.2:
+                # The change stayed proportional to the step all the way down, so the slope is
+                # wrong, and trusting it now would walk uphill unseen.
+                raise NoProgress(Status.SEARCH_FAILED)
+            return True
+        (last_step, last_change), order = self._clear, math.nan
+        if change * last_change > 0 and step < last_step:
+            order = math.log(last_change / change) / math.log(last_step / step)
+        if order < 0.5 and change > -step * self.slope and rounding.observe(change):
+            self._order = math.nan
+            return True
+        if abs(change) > 10 * rounding.latest:
+            self._order = order
+        self._clear = step, change
+        return False
+
+    def _change_by_slopes(self, vector: Tensor, trial: Iterate) -> float:
+        if not self._objective.arrive(self.start, trial, vector):
+            return math.nan
+        assert trial.secant is not None
+        return trial.secant.gs - trial.secant.sy / 2
+
+    def ambient_passes(self, step: float, bound: float) -> bool:
+        objective = self._objective
+        shifted = objective.space.shift(self.start.position, self._vector * step)
+        change = objective.evaluate(shifted).loss - self.start.loss
+        return change <= bound or self._is_hidden(step, change)
+
+    def accept(self, step: float) -> bool:
+        if isinstance(self._lr, float) and self._lr == 1:
+            vector, end = self._at(step)
+        else:
+            vector = self._vector * (step * self._lr)
+            end = self._visit(vector, step * self._length * self._objective.largest_lr)
+        if not self._objective.arrive(self.start, end, vector):
+            self._hidden = False
+            return False
+        self.end, self.step, self.end_change = end, step, end.loss - self.start.loss
+        if self._by_slopes and self._hidden:
+            self.end_change = self._change_by_slopes(vector, end)
+        return True
+
+    def failure(self) -> NoProgress:
+        """What to raise when the search gives up."""
+        return NoProgress(Status.STALLED if self._hidden else Status.SEARCH_FAILED)
+
+    @property
+    def secant(self) -> Secant:
+        """The pair of the accepted step."""
+        assert self.end.secant is not None
+        return self.end.secant

@@ -1,0 +1,55 @@
+"""What is known at one point of a run."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..geometry.space import Position
+
+
+class Secant(NamedTuple):
+    """The gradient g, the last step s and the change y of the gradient, with their products."""
+
+    #: g, s and y, all tangent at the same point.
+    rows: Tensor
+    gg: float
+    gs: float
+    gy: float
+    ss: float
+    sy: float
+    yy: float
+
+
+class Direction(NamedTuple):
+    vector: Tensor
+    #: The inner product of the vector with the gradient.
+    slope: float
+    length: float
+
+    def scaled(self, factor: float) -> "Direction":
+        if factor == 1:
+            return self
+        return Direction(self.vector * factor, self.slope * factor, self.length * factor)
+
+
+@dataclass(slots=True, eq=False)
+class Iterate:
+    position: Position
+    #: What the closure returned.
+    value: float
+    #: What is minimised: `value` plus weight decay. NaN wherever that is not finite.
+    loss: float
+    #: Set when the iterate was reached by a step of this run.
+    secant: Secant | None = None
+    #: The rounding error of `loss`, once someone has asked.
+    rounding: float | None = None
+    # The rest is set by differentiating.
+    egrad: Tensor = field(init=False)
+    gradient: Tensor = field(init=False)
+    grad_norm: float = field(init=False)
+
+    def steepest(self, step: float) -> Direction:
+        """-step·g."""
+        length = step * self.grad_norm
+        return Direction(self.gradient * -step, -length * self.grad_norm, length)

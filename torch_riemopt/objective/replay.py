@@ -1,0 +1,104 @@
+"""Makes every evaluation of one step see the same random draws, buffers and autocast state."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+_Buffers = list[tuple[nn.Module, str, Tensor, Tensor]]
+
+
+def _save_buffers(module: nn.Module | None) -> _Buffers:
+    return [
+        (owner, name, buffer, buffer.clone())
+        for owner in (() if module is None else module.modules())
+        for name, buffer in owner._buffers.items()
+        if buffer is not None and not nn.parameter.is_lazy(buffer)
+    ]
+
+
+def _load_buffers(saved: _Buffers) -> None:
+    for owner, name, buffer, value in saved:
+        # A forward pass may have replaced the buffer instead of updating it.
+        owner._buffers[name] = buffer
+        if buffer.shape != value.shape:
+            buffer.resize_as_(value)
+        # An expanded constant cannot be written, so no forward pass wrote it either.
+        if buffer.is_sparse or 0 not in buffer.stride():
+            buffer.copy_(value)
+
+
+class Replay:
+    """Calls a closure so that only its first call leaves a trace.
+
+    Inside the context autocast is off, because geometry needs full precision; the closure alone
+    gets the caller's setting back.
+    """
+
+    def __init__(
+        self, function: Callable[[], Any], module: nn.Module | None, device: torch.device
+    ) -> None:
+        self._function, self._module, self._device = function, module, device
+        self._autocast = [
+            (kind, torch.get_autocast_dtype(kind))
+            for kind in {"cpu", device.type}
+            if torch.is_autocast_enabled(kind)
+        ]
+        self._buffers_before = _save_buffers(module)
+        self._buffers_after: _Buffers | None = None
+        self._draws: list[Tensor] | None = None
+
+    def without_autocast(self) -> ExitStack:
+        return self._under_autocast(enabled=False)
+
+    def _under_autocast(self, enabled: bool) -> ExitStack:
+        stack = ExitStack()
+        for kind, dtype in self._autocast:
+            # Its cache of cast weights does not notice that the weights changed.
+            stack.callback(torch.clear_autocast_cache)
+            stack.enter_context(torch.autocast(kind, dtype, enabled=enabled))
+        torch.clear_autocast_cache()
+        return stack
+
+    def _random_state(self) -> list[Tensor]:
+        states = [torch.get_rng_state()]
+        if self._device.type != "cpu":
+            states.append(torch.get_device_module(self._device).get_rng_state(self._device))
+        return states
+
+    def _set_random_state(self, states: list[Tensor]) -> None:
+        torch.set_rng_state(states[0])
+        if self._device.type != "cpu":
+            torch.get_device_module(self._device).set_rng_state(states[1], self._device)
+
+    def _call(self) -> Any:
+        with torch.enable_grad():
+            if not self._autocast:
+                return self._function()
+            with self._under_autocast(enabled=True):
+                return self._function()
+
+    def __call__(self) -> Any:
+        if self._buffers_after is None:
+            before = self._random_state()
+            try:
+                return self._call()
+            finally:
+                self._buffers_after = _save_buffers(self._module)
+                if not all(map(torch.equal, before, self._random_state())):
+                    self._draws = before
+        _load_buffers(self._buffers_before)
+        if self._draws is None:
+            return self._call()
+        outside = self._random_state()
+        self._set_random_state(self._draws)
+        try:
+            return self._call()
+        finally:
+            self._set_random_state(outside)
+
+    def finish(self, advance: bool) -> None:
+        """Leaves the buffers as the first call left them, or as it found them."""
+        _load_buffers((self._buffers_after or []) if advance else self._buffers_before)

@@ -1,0 +1,46 @@
+"""How small a change of the loss can still be believed."""
+
+import math
+
+import torch
+
+from ..geometry.space import Space
+from .iterate import Iterate
+
+
+class Rounding:
+    """Estimates the rounding error of the loss as a few ulps of |f| + Σ|xᵢ ∂f/∂xᵢ|.
+
+    The second term is what rounding the parameters does; it matters where f itself is near zero.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        #: The estimate at the last point that needed one.
+        self.latest = math.inf
+        self._largest = 0.0
+        self._observed = 0.0
+
+    def at(self, iterate: Iterate) -> float:
+        if iterate.rounding is None:
+            x = self._space.flat(iterate.position)
+            sensitivity = torch.linalg.vector_norm(x * iterate.egrad, 1).item()
+            iterate.rounding = 8 * self._space.eps * (abs(iterate.loss) + sensitivity)
+            self._largest = max(self._largest, iterate.rounding)
+        self.latest = max(iterate.rounding, self._observed)
+        return self.latest
+
+    def hides(self, iterate: Iterate, change: float) -> bool:
+        """Whether a change of the loss from `iterate` may be no more than rounding."""
+        # A clear decrease, the usual case, costs no work on the device.
+        return change >= -self.latest and abs(change) <= self.at(iterate)
+
+    def observe(self, scatter: float) -> bool:
+        """Learns from a loss that scatters more than estimated, as one that cancels inside does.
+
+        False if `scatter` is too large to be rounding.
+        """
+        plausible = scatter <= self._largest / math.sqrt(self._space.eps) / 8
+        if plausible:
+            self._observed = max(self._observed, 2 * scatter)
+        return plausible

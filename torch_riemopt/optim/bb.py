@@ -1,0 +1,73 @@
+"""The Riemannian Barzilai-Borwein method."""
+
+from typing import Any
+
+from torch import nn
+from torch.optim.optimizer import ParamsT
+
+from ..line_search import LineSearch, NonmonotoneArmijo
+from ..objective.iterate import Direction, Iterate
+from ..objective.objective import Objective
+from .descent import checked_search, last_secant
+from .run import Memory
+from .spectral import PUBLISHED_BOUNDS, SpectralMethod, spectral_options
+
+
+class RiemannianBB(SpectralMethod):
+    """Steps along d = -λg, with λ = ⟨s,s⟩/⟨s,y⟩ ("bb1") or ⟨s,y⟩/⟨y,y⟩ ("bb2").
+
+    Iannazzo and Porcelli, "The Riemannian Barzilai-Borwein method with nonmonotone line search and
+    the matrix geometric mean computation", Algorithm 1.
+
+    Args:
+        lr: scales the accepted step; set per group.
+        max_iter: iterations per `step`.
+        line_search: `NonmonotoneArmijo(interpolate=True)` by default.
+        initial_step: the first λ; 1/‖g‖ by default.
+        bb_rule: "bb1", "bb2", "alternate", or "adaptive" to choose at each iteration.
+        min_step, max_step: bounds on λ, which tie the method to the units of the loss.
+        weight_decay: adds weight_decay·‖x‖²/2 to the loss; set per group.
+        module: the model, whose buffers then advance once per `step`.
+        process_group: the ranks over which the loss is averaged.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        *,
+        max_iter: int = 1,
+        line_search: LineSearch | None = None,
+        initial_step: float | None = None,
+        bb_rule: str = "adaptive",
+        min_step: float | None = None,
+        max_step: float | None = None,
+        weight_decay: float = 0.0,
+        module: nn.Module | None = None,
+        process_group: Any = None,
+    ) -> None:
+        super().__init__(
+            params,
+            lr=lr,
+            max_iter=max_iter,
+            weight_decay=weight_decay,
+            module=module,
+            process_group=process_group,
+            line_search=checked_search(line_search, NonmonotoneArmijo(interpolate=True)),
+            **spectral_options(initial_step, bb_rule, min_step, max_step),
+        )
+
+    @classmethod
+    def published(cls, params: ParamsT, **overrides: Any) -> "RiemannianBB":
+        """The paper's algorithm, with its constants."""
+        paper = {"line_search": NonmonotoneArmijo(10), "bb_rule": "bb1", **PUBLISHED_BOUNDS}
+        return cls._published(params, paper | overrides)
+
+    def _direction(self, objective: Objective, here: Iterate, memory: Memory) -> Direction:
+        secant = last_secant(objective, here, memory)
+        return here.steepest(self._spectral_step(objective, here, secant, memory))
+
+    def _adaptive(self, objective: Objective, long: float, short: float, memory: Memory) -> float:
+        # Frassoldati, Zanghirati and Zanni, "New adaptive stepsize selections in gradient methods".
+        memory["shorts"] = [*memory.get("shorts", ())[-4:], short]
+        return min(memory["shorts"]) if short < 0.8 * long else long

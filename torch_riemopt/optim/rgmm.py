@@ -1,0 +1,95 @@
+"""The Riemannian gradient method with momentum."""
+
+import math
+from typing import Any
+
+from torch import nn
+from torch.optim.optimizer import ParamsT
+
+from .. import _validate
+from ..line_search import Armijo, LineSearch
+from ..objective.iterate import Direction, Iterate
+from ..objective.objective import Objective
+from .descent import checked_search, last_secant
+from .run import Memory
+from .spectral import PUBLISHED_BOUNDS, SpectralMethod, spectral_options
+
+
+class RGMM(SpectralMethod):
+    """Steps along d = -αg + βs, the minimiser of a memoryless BFGS model in the plane of g and s.
+
+    Leggio and Scuppa, "Riemannian Gradient Method with Momentum", Algorithm 3.
+
+    Args:
+        line_search: `Armijo(interpolate=True)` by default.
+        c1, c2: d is replaced by -λg unless ⟨g,d⟩ ≤ -c1·λ‖g‖² and ‖d‖ ≤ c2·λ‖g‖, where λ is the
+            Barzilai-Borwein step. The published form leaves λ out of these tests.
+
+    The other arguments are those of `RiemannianBB`.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        *,
+        max_iter: int = 1,
+        line_search: LineSearch | None = None,
+        initial_step: float | None = None,
+        bb_rule: str = "adaptive",
+        min_step: float | None = None,
+        max_step: float | None = None,
+        c1: float = 1e-9,
+        c2: float = 1e9,
+        weight_decay: float = 0.0,
+        module: nn.Module | None = None,
+        process_group: Any = None,
+    ) -> None:
+        if _validate.positive("c1", c1) > _validate.positive("c2", c2):
+            raise ValueError(f"c1 must not exceed c2, got {c1} and {c2}.")
+        super().__init__(
+            params,
+            lr=lr,
+            max_iter=max_iter,
+            weight_decay=weight_decay,
+            module=module,
+            process_group=process_group,
+            line_search=checked_search(line_search, Armijo(interpolate=True)),
+            c1=float(c1),
+            c2=float(c2),
+            **spectral_options(initial_step, bb_rule, min_step, max_step),
+        )
+
+    @classmethod
+    def published(cls, params: ParamsT, **overrides: Any) -> "RGMM":
+        """The paper's algorithm, with its constants."""
+        paper = {"line_search": Armijo(), "initial_step": 1.0, "bb_rule": "bb1", **PUBLISHED_BOUNDS}
+        return cls._published(params, paper | overrides)
+
+    def _direction(self, objective: Objective, here: Iterate, memory: Memory) -> Direction:
+        options = self._options
+        secant = last_secant(objective, here, memory)
+        step = self._spectral_step(objective, here, secant, memory)
+        if secant is None or not (secant.sy > 0 and secant.ss > 0):
+            return here.steepest(step)
+        rows, gg, gs, gy, ss, sy, _ = secant
+
+        # The part of ‖g‖² across s. The plane is a line when that is lost in rounding.
+        across = gg - gs / ss * gs
+        if not across > 100 * objective.space.eps * gg:
+            return here.steepest(step)
+        alpha = step * (gg - gy / sy * gs) / across
+        beta = (alpha * gy - gs) / sy
+
+        slope = beta * gs - alpha * gg
+        length = math.hypot(alpha * math.sqrt(across), (beta - alpha * gs / ss) * math.sqrt(ss))
+        unit = 1.0 if options["published"] else step
+        gradient_related = (
+            slope <= -options["c1"] * unit * gg and length <= options["c2"] * unit * here.grad_norm
+        )
+        if not gradient_related:
+            return here.steepest(step)
+        return Direction(rows.new_tensor((-alpha, beta, 0.0)) @ rows, slope, length)
+
+    def _adaptive(self, objective: Objective, long: float, short: float, memory: Memory) -> float:
+        return short

@@ -1,0 +1,84 @@
+"""The Riemannian trust-region method."""
+
+from typing import Any
+
+from torch import nn
+from torch.optim.optimizer import ParamsT
+
+from .. import _validate
+from ..objective.curve import Curve
+from ..objective.iterate import Iterate
+from ..objective.objective import Objective
+from .base import RiemannianOptimizer
+from .run import Memory
+from .truncated_cg import forcing_term, truncated_cg
+
+_MAX_REJECTIONS = 30
+
+
+class RiemannianTrustRegion(RiemannianOptimizer):
+    """Minimises a quadratic model within a radius that follows how well the model predicts.
+
+    Absil, Baker and Gallivan, "Trust-region methods on Riemannian manifolds". An iteration here
+    shortens a rejected step until it is accepted (Nocedal and Yuan, "Combining trust region and
+    line search techniques").
+
+    Args:
+        initial_radius: the first radius.
+
+    The other arguments are those of `RiemannianNewton`.
+    """
+
+    _patience = 5
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        *,
+        max_iter: int = 1,
+        max_inner: int | None = None,
+        initial_radius: float = 1.0,
+        weight_decay: float = 0.0,
+        module: nn.Module | None = None,
+        process_group: Any = None,
+    ) -> None:
+        super().__init__(
+            params,
+            lr=lr,
+            max_iter=max_iter,
+            weight_decay=weight_decay,
+            module=module,
+            process_group=process_group,
+            max_inner=None if max_inner is None else _validate.count("max_inner", max_inner),
+            initial_radius=_validate.positive("initial_radius", initial_radius),
+        )
+
+    def _iterate(self, objective: Objective, here: Iterate, memory: Memory) -> Iterate:
+        longest = objective.space.longest_step / 2
+        radius = min(memory.get("radius", self._options["initial_radius"]), longest)
+        direction, predicted, on_boundary = truncated_cg(
+            objective,
+            here,
+            forcing=forcing_term(here, memory),
+            max_inner=self._options["max_inner"],
+            radius=radius,
+            reach=radius,
+        )
+        curve = Curve(objective, here, direction)
+        step = 1.0
+        for _ in range(_MAX_REJECTIONS):
+            model = step * direction.slope + step * step * (predicted - direction.slope)
+            change = curve.change(step)
+            if change <= 0.1 * min(model, 0) and curve.accept(step):
+                if change > 0.25 * model:
+                    radius = step * direction.length / 4
+                elif step < 1:
+                    radius = step * direction.length
+                elif change < 0.75 * model and on_boundary:
+                    radius *= 3
+                memory["radius"] = radius
+                return curve.end
+            # Shortening the step needs no new Hessian products, as solving again would.
+            step /= 4
+        raise curve.failure()

@@ -1,0 +1,182 @@
+"""Runs an optimizer until it converges."""
+
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch.optim.optimizer import ParamsT
+from tqdm.auto import tqdm
+
+from . import _validate
+from .objective.closure import require_callable
+from .objective.iterate import Iterate
+from .optim.base import RiemannianOptimizer
+from .optim.lbfgs import RiemannianLBFGS
+from .optim.run import Run
+from .status import Status
+
+
+class Record(NamedTuple):
+    """The state of `minimize` after an iteration; iteration 0 is the start."""
+
+    iteration: int
+    loss: float
+    grad_norm: float
+    loss_evaluations: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Result:
+    """How `minimize` ended. The solution is in the parameters.
+
+    Attributes:
+        loss: the final value of the loss function, without weight decay.
+        grad_norm: the final norm of the Riemannian gradient.
+        loss_evaluations: calls of the loss function.
+        gradient_evaluations: backward passes, Hessian products included.
+        retractions: moves of the whole point along the manifold, rejected ones included.
+        history: a `Record` for the start and for each iteration.
+    """
+
+    loss: float
+    grad_norm: float
+    iterations: int
+    loss_evaluations: int
+    gradient_evaluations: int
+    retractions: int
+    status: Status
+    history: list[Record] = field(repr=False)
+
+    @property
+    def converged(self) -> bool:
+        """Whether a tolerance was met."""
+        return self.status in (Status.CONVERGED, Status.SMALL_STEP)
+
+
+def minimize(
+    loss_fn: Callable[[], Any],
+    params: ParamsT,
+    method: Callable[..., torch.optim.Optimizer] = RiemannianLBFGS,
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    xtol: float | None = None,
+    max_iter: int = 10_000,
+    max_time: float | None = None,
+    callback: Callable[[Record], Any] | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Result:
+    """Minimises `loss_fn()` over `params`, in place.
+
+    It converges when the gradient norm is at most max(`atol`, `rtol` times the first). With neither
+    given, `rtol` is 1e-8 in float64 and 1e-4 in float32, and `atol` is the rounding error of the
+    first gradient. It warns if the search fails or the loss is not finite.
+
+    Args:
+        loss_fn: a closure of either kind that `step` takes.
+        method: an optimizer class or its `.published`; it gets `options`.
+        xtol: also converge when an iteration moves less than this distance.
+        max_time: in seconds, checked between iterations.
+        callback: gets a `Record` after each iteration, while the parameters hold that iterate. It
+            must not change them. Returning True stops the run.
+        progress: show a progress bar.
+    """
+    require_callable(loss_fn)
+    for name, limit in {"rtol": rtol, "atol": atol, "xtol": xtol, "max_time": max_time}.items():
+        if limit is not None and limit != float("inf"):
+            _validate.non_negative(name, limit)
+    _validate.count("max_iter", max_iter, least=0)
+    optimizer = method(params, **options) if callable(method) else None
+    if not isinstance(optimizer, RiemannianOptimizer):
+        raise TypeError(
+            "method must be an optimizer class of torch_riemopt or its .published, such as "
+            f"torch_riemopt.RGMM; got {method!r}."
+        )
+    if not optimizer._trained():
+        raise ValueError("Nothing to minimize: no parameter has requires_grad=True and lr > 0.")
+
+    began = time.perf_counter()
+    with optimizer._run(loss_fn) as run, _Bar(progress) as bar:
+        if run.here is None:
+            raise ValueError("loss_fn returned None; it must return the loss.")
+        objective, here = run.objective, run.here
+        closure = objective.closure
+        history: list[Record] = []
+
+        def record(at: Iterate) -> Record:
+            seconds = time.perf_counter() - began
+            history.append(
+                Record(run.iterations, at.value, at.grad_norm, closure.loss_evaluations, seconds)
+            )
+            return history[-1]
+
+        record(here)
+        status = run.status
+        tolerance = 0.0 if status else _tolerance(run, here, rtol, atol)
+        stop_asked = moved_little = False
+        while status is None:
+            if here.grad_norm <= tolerance:
+                status = Status.CONVERGED
+            elif moved_little:
+                status = Status.SMALL_STEP
+            elif stop_asked:
+                status = Status.CALLBACK
+            elif run.iterations >= max_iter:
+                status = Status.MAX_ITER
+            elif max_time is not None and closure.anyone(time.perf_counter() - began >= max_time):
+                status = Status.MAX_TIME
+            elif not run.advance():
+                status = run.status
+            elif run.status is None:
+                start, here = here, run.here
+                bar.show(latest := record(here))
+                if xtol is not None:
+                    way = objective.space.log(start.position, here.position)
+                    moved_little = objective.norm(start, way) < xtol
+                if callback is not None:
+                    with torch.enable_grad():
+                        stop_asked = closure.anyone(bool(callback(latest)))
+
+    if status in (Status.SEARCH_FAILED, Status.NON_FINITE):
+        warnings.warn(f"minimize did not converge. {status.value}", RuntimeWarning, stacklevel=2)
+    return Result(
+        loss=here.value,
+        grad_norm=here.grad_norm,
+        iterations=run.iterations,
+        loss_evaluations=closure.loss_evaluations,
+        gradient_evaluations=closure.gradient_evaluations,
+        retractions=objective.retractions,
+        status=status,
+        history=history,
+    )
+
+
+def _tolerance(run: Run, start: Iterate, rtol: float | None, atol: float | None) -> float:
+    if rtol is None and atol is None:
+        rtol = 1e-8 if run.objective.space.eps < 1e-10 else 1e-4
+        atol = run.objective.gradient_floor(start)
+    return max(atol or 0.0, (rtol or 0.0) * start.grad_norm)
+
+
+class _Bar:
+    """A tqdm bar, or nothing: even a disabled one costs as much as a small iteration."""
+
+    def __init__(self, shown: bool) -> None:
+        self._bar = tqdm(desc="minimize") if shown else None
+
+    def __enter__(self) -> "_Bar":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def show(self, record: Record) -> None:
+        if self._bar is not None:
+            self._bar.set_postfix(loss=record.loss, grad_norm=record.grad_norm, refresh=False)
+            self._bar.update()
