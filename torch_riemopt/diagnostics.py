@@ -13,6 +13,9 @@ from .objective.iterate import Iterate
 from .objective.objective import Objective
 from .optim.gd import RiemannianGD
 
+# Not a seed that users pick, or the directions could repeat the draws that made their parameters.
+_SEED = 0x5EED1E55
+
 
 @dataclass(frozen=True)
 class GradientCheck:
@@ -51,7 +54,7 @@ def check_gradient(
             return GradientCheck(False, math.inf, math.nan, math.nan)
         # A parameter that got no gradient may be the very fault, so it must move too.
         objective.closure.unused.clear()
-        generator = torch.Generator(objective.space.device).manual_seed(0)
+        generator = torch.Generator(objective.space.device).manual_seed(_SEED)
         noise = here.gradient.new_empty(3, objective.space.size).normal_(generator=generator)
         directions = [here.gradient, *noise]
         checks = [_along(objective, here, direction) for direction in directions]
@@ -64,7 +67,8 @@ def _along(objective: Objective, here: Iterate, direction: torch.Tensor) -> Grad
     length = objective.norm(here, direction)
     if length == 0:
         return GradientCheck(True, 0.0, 0.0, 0.0)
-    direction = direction / length
+    # Normalising can magnify what rounding left outside the tangent space.
+    direction = space.tangent(here.position, direction / length)
     claimed = objective.inner(here, here.gradient, direction)
     typical = here.grad_norm / math.sqrt(space.size)
 

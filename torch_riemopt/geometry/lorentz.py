@@ -59,6 +59,9 @@ class Lorentz(Geometry):
         along = egrad[..., :1] + dot(egrad[..., 1:], space) / (time + p.factor)
         return _spatial(egrad[..., 1:] + along * space / p.factor)
 
+    def tangent(self, p: Point, v: Tensor) -> Tensor:
+        return _spatial(v[..., 1:])
+
     def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
         angle = norm(v) / p.factor
         moved = angle.cosh() * p.x + _sinhc(angle) * self.embed(p, v)

@@ -5,6 +5,7 @@ import operator
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -60,7 +61,9 @@ class Space:
         self.params = [param for block in self.blocks for param in block.params]
         self.orthonormal = all(block.geometry.orthonormal for block in self.blocks)
         self._block_sizes = [block.size for block in self.blocks]
-        self.size = sum(self._block_sizes)
+        #: How many entries of the flat vector each parameter has.
+        self.sizes = [real_size(param) for param in self.params]
+        self.size = sum(self.sizes)
 
     def gather(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """One flat vector from a tensor for each parameter. `None` stands for zeros."""
@@ -82,10 +85,19 @@ class Space:
             return values[0]
         return torch.cat(
             [
-                torch.full((real_size(param),), value, dtype=self.dtype, device=self.device)
-                for param, value in zip(self.params, values, strict=True)
+                torch.full((size,), value, dtype=self.dtype, device=self.device)
+                for size, value in zip(self.sizes, values, strict=True)
             ]
         )
+
+    def scale_each(self, v: Tensor, factors: Sequence[float]) -> Tensor:
+        """`v` with each parameter's part multiplied by its factor."""
+        return torch.cat(torch._foreach_mul(v.split(self.sizes), list(factors)))
+
+    def norm_each(self, rows: Tensor) -> np.ndarray:
+        """For each row, the 2-norm of each parameter's part, on the host."""
+        parts = [part for row in rows for part in row.split(self.sizes)]
+        return np.reshape(torch.stack(torch._foreach_norm(parts)).tolist(), (len(rows), -1))
 
     def _split(self, flat: Tensor) -> list[Tensor]:
         if len(self.blocks) == 1:

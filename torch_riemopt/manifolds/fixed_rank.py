@@ -93,7 +93,8 @@ class FixedRank(MatrixManifold):
         return None if tuple(shape[-2:]) == wanted else f"the stacked factors' shape {wanted}"
 
     def _violation(self, x: Tensor) -> tuple[float, str]:
-        deficient = any(torch.linalg.cholesky_ex(w).info.any() for w in self._weights(x))
+        values = torch.stack([torch.linalg.svdvals(factor) for factor in self.factors(x)])
+        deficient = (values[..., -1] <= math.sqrt(torch.finfo(x.dtype).eps) * values[..., 0]).any()
         return math.inf if deficient else 0.0, f"a factor has rank below {self.rank}"
 
     def extra_repr(self) -> str:

@@ -34,13 +34,13 @@ def require_callable(closure: Any) -> None:
         )
 
 
-def as_number(output: Any) -> float:
+def _require_scalar(output: Any) -> None:
     if isinstance(output, Tensor):
         if output.numel() == 1 and not output.is_complex():
-            return output.item()
+            return
         found = f"a {output.dtype} tensor of shape {tuple(output.shape)}"
     elif isinstance(output, Real):
-        return float(output)
+        return
     else:
         found = f"a {type(output).__name__}"
     raise ValueError(
@@ -68,7 +68,7 @@ class Closure:
         self.calls_backward = False
         self._output: Any = None
 
-    def loss(self) -> float | None:
+    def loss(self) -> Tensor | float | None:
         """NaN after a failed factorisation, and None if the closure skips its batch."""
         try:
             return self._call()
@@ -78,7 +78,7 @@ class Closure:
                 raise
             return math.nan
 
-    def _call(self) -> float | None:
+    def _call(self) -> Tensor | float | None:
         for param in self._params:
             param.grad = None
         # A weak reference, so that a rejected trial frees its graph before the next is built.
@@ -98,13 +98,13 @@ class Closure:
                     f"without backward() skips the batch. {RIGHT_CLOSURE}"
                 )
             return None
-        value = as_number(output)
+        _require_scalar(output)
         if not self.calls_backward and previous() is output and _has_graph(output):
             raise RuntimeError(_STALE)
         if self.loss_evaluations == 1:
             self.first_output = output.detach().clone() if isinstance(output, Tensor) else output
         self._output = output
-        return value
+        return output.detach() if isinstance(output, Tensor) else output
 
     def gradient(self) -> Tensor:
         """The flat gradient of the latest loss."""

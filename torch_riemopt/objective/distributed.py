@@ -87,7 +87,9 @@ class SharedClosure(Closure):
                 value = self._call()
             except torch.linalg.LinAlgError:
                 value = math.nan
-            return torch.tensor([value or 0.0, value is None], dtype=self.space.dtype, device="cpu")
+            return torch.tensor(
+                [float(value or 0.0), value is None], dtype=self.space.dtype, device="cpu"
+            )
 
         value, skipped = self._average(local, 2).tolist()
         if self.loss_evaluations == 1:

@@ -67,5 +67,5 @@ class Hessian:
         near = objective.visit(objective.reach(at.position, unit * h, h, geodesic=False))
         if not objective.differentiate(near):
             return torch.full_like(unit, math.nan)
-        back = objective.space.transport(near.position, at.position, near.gradient)
+        back = objective.space.parallel(near.position, at.position, near.gradient)
         return objective.space.tangent(at.position, back - at.gradient) / h

@@ -38,16 +38,17 @@ class Objective:
     def start(self, position: Position) -> Iterate | None:
         """The first evaluation, with its gradient; None if the closure skips its batch."""
         self.write(position)
-        value = self.closure.loss()
-        if value is None:
+        output = self.closure.loss()
+        if output is None:
             return None
+        value = float(output)
         start = self._latest = Iterate(position, value, value if math.isfinite(value) else math.nan)
         start.grad_norm = math.nan
         if math.isfinite(value):
             # The gradient comes first: it tells which parameters are unused, and so do not decay.
             start.egrad = self.closure.gradient()
             self._started = True
-            start.loss += self._penalty(position)
+            start.loss += float(self._penalty(position))
             self._add_decay(start)
             self._convert(start)
         return start
@@ -65,11 +66,11 @@ class Objective:
             return v
         return v * self.space.spread([i not in unused for i in range(len(self.space.params))])
 
-    def _penalty(self, position: Position) -> float:
+    def _penalty(self, position: Position) -> Tensor | float:
         if self.decay is None:
             return 0.0
         x = self.masked(self.space.flat(position))
-        return 0.5 * torch.dot(x * self.decay, x).item()
+        return 0.5 * torch.dot(x * self.decay, x)
 
     def _add_decay(self, iterate: Iterate) -> None:
         if self.decay is not None:
@@ -78,9 +79,14 @@ class Objective:
 
     def evaluate(self, position: Position) -> Iterate:
         self.write(position)
-        value = self.closure.loss()
-        value = math.nan if value is None else value
-        loss = value + self._penalty(position)
+        output = self.closure.loss()
+        penalty = self._penalty(position)
+        if isinstance(output, Tensor) and isinstance(penalty, Tensor):
+            # One transfer for both.
+            value, penalty = torch.stack([output.reshape(()).to(penalty.device), penalty]).tolist()
+        else:
+            value = math.nan if output is None else float(output)
+        loss = value + float(penalty)
         self._latest = Iterate(position, value, loss if math.isfinite(loss) else math.nan)
         return self._latest
 

@@ -10,7 +10,7 @@ from ..objective.iterate import Direction, Iterate
 from ..objective.objective import Objective
 from .descent import checked_search, last_secant
 from .run import Memory
-from .spectral import PUBLISHED_BOUNDS, SpectralMethod, spectral_options
+from .spectral import PUBLISHED_BOUNDS, SpectralMethod, alternate, spectral_options
 
 
 class RiemannianBB(SpectralMethod):
@@ -24,7 +24,8 @@ class RiemannianBB(SpectralMethod):
         max_iter: iterations per `step`.
         line_search: `NonmonotoneArmijo(interpolate=True)` by default.
         initial_step: the first λ; 1/‖g‖ by default.
-        bb_rule: "bb1", "bb2", "alternate", or "adaptive" to choose at each iteration.
+        bb_rule: "bb1", "bb2", "alternate", or "adaptive": the rule that served the method best,
+            and on a stream of minibatches with `max_iter=1`, steps averaged over the batches.
         min_step, max_step: bounds on λ, which tie the method to the units of the loss.
         weight_decay: adds weight_decay·‖x‖²/2 to the loss; set per group.
         module: the model, whose buffers then advance once per `step`.
@@ -67,7 +68,5 @@ class RiemannianBB(SpectralMethod):
         secant = last_secant(objective, here, memory)
         return here.steepest(self._spectral_step(objective, here, secant, memory))
 
-    def _adaptive(self, objective: Objective, long: float, short: float, memory: Memory) -> float:
-        # Frassoldati, Zanghirati and Zanni, "New adaptive stepsize selections in gradient methods".
-        memory["shorts"] = [*memory.get("shorts", ())[-4:], short]
-        return min(memory["shorts"]) if short < 0.8 * long else long
+    def _adaptive(self, long: float, short: float, memory: Memory) -> float:
+        return alternate(long, short, memory)

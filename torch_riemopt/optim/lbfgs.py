@@ -4,8 +4,9 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.linalg.blas import dtrsv
-from torch import nn
+from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from .. import _validate
@@ -56,31 +57,29 @@ class RiemannianLBFGS(DescentMethod):
         )
 
     # The memory holds:
-    #   history: a row for the gradient, then s and y of each pair, as a ring.
+    #   history: s and y of each pair in successive rows, as a ring.
     #   slots: the row of each pair's s, oldest first.
-    #   products: the inner products of the rows, on the host.
+    #   products, along: the rows' inner products with each other and with the last gradient.
 
     def _direction(self, objective: Objective, here: Iterate, memory: Memory) -> Direction:
         step = memory["step"] = self._known_step(objective, here, memory)
         if not memory.get("slots"):
             return here.steepest(step)
-        slots = np.array(memory["slots"])
-        rows = memory["history"][: 2 * len(slots) + 1]
-        rows[0] = here.gradient
-        products = np.asarray(memory["products"])[: len(rows), : len(rows)]
+        used = 2 * len(memory["slots"])
+        rows, products = memory["history"][:used], np.asarray(memory["products"])[:used, :used]
+        along = memory["along"]
         if here.secant is None:
-            products = products.copy()
-            along = objective.space.gram(here.position, rows, rows[:1])
-            products[0] = products[:, 0] = along.flatten().tolist()
+            along = _on_host(objective.space.gram(here.position, here.gradient[None], rows))[0]
 
         with np.errstate(all="ignore"):
-            weights = _inverse_hessian_weights(products, slots, step)
-            moments = products @ weights
-            slope, square = float(moments[0]), float(moments @ weights)
+            weights = _inverse_hessian_weights(products, along, np.array(memory["slots"]), step)
+            pull, length = float(weights @ along), step * here.grad_norm
+            slope = pull - length * here.grad_norm
+            square = float(weights @ products @ weights) - 2 * step * pull + length * length
         if not (slope < 0 < square < math.inf):
             memory["slots"] = []
             return here.steepest(step)
-        vector = rows.new_tensor(weights.tolist()) @ rows
+        vector = torch.addmv(here.gradient, rows.mT, torch.from_numpy(weights).to(rows), beta=-step)
         return Direction(objective.space.tangent(here.position, vector), slope, math.sqrt(square))
 
     def _remember(self, objective: Objective, curve: Curve, memory: Memory) -> None:
@@ -91,33 +90,35 @@ class RiemannianLBFGS(DescentMethod):
             memory.update(slots=[], step=GROWTH * curve.step * memory["step"])
             return
         size = self._options["history_size"]
-        if len(memory.get("history", ())) != 2 * size + 1:
-            memory["history"], slots = secant.rows.new_zeros(2 * size + 1, space.size), []
-            memory["products"] = np.zeros((2 * size + 1, 2 * size + 1))
-        slot, older = (slots[0], slots[1:]) if len(slots) == size else (2 * len(slots) + 1, slots)
-        rows = memory["history"][: 2 * len(older) + 3]
-        products = np.array(memory["products"])
-        used = len(rows)
+        if "history" not in memory or memory["history"].shape[0] != 2 * size:
+            memory["history"], slots = secant.rows.new_zeros(2 * size, space.size), []
+            memory["products"] = np.zeros((2 * size, 2 * size))
+        slot, older = (slots[0], slots[1:]) if len(slots) == size else (2 * len(slots), slots)
+        used, newest = 2 * len(older) + 2, slice(slot, slot + 2)
+        rows, products = memory["history"][:used], np.array(memory["products"])
         if not space.orthonormal:
-            rows[1:] = space.transport(curve.start.position, position, rows[1:])
-        rows[slot : slot + 2] = secant.rows[1:]
-        if space.orthonormal:
-            fresh = np.array(space.gram(position, secant.rows, rows).tolist())
-            fresh[:, 0] = secant.gg, secant.gs, secant.gy
-            changed = [0, slot, slot + 1]
-            products[changed, :used], products[:used, changed] = fresh, fresh.T
-        else:
-            rows[0] = curve.end.gradient
-            products[:used, :used] = space.gram(position, rows).tolist()
-        memory.update(slots=[*older, slot], products=products, step=secant.sy / secant.yy)
+            rows[:] = space.transport(curve.start.position, position, rows)
+            products[:used, :used] = _on_host(space.gram(position, rows))
+        rows[newest] = secant.rows[1:]
+        fresh = _on_host(space.gram(position, secant.rows, rows))
+        products[newest, :used], products[:used, newest] = fresh[1:], fresh[1:].T
+        step = secant.sy / secant.yy
+        memory.update(slots=[*older, slot], products=products, along=fresh[0], step=step)
 
 
-def _inverse_hessian_weights(products: np.ndarray, slots: np.ndarray, scale: float) -> np.ndarray:
-    """The weights on the rows that give -Hg, where H starts from `scale` times the identity."""
-    s, y = slots, slots + 1
-    sy, yy = products[s[:, None], y], products[y[:, None], y]
-    p = dtrsv(sy, products[0, s])
-    q = dtrsv(sy, sy.diagonal() * p + scale * (yy @ p - products[0, y]), trans=1)
-    weights = np.empty(len(products))
-    weights[0], weights[s], weights[y] = -scale, -q, scale * p
+def _on_host(products: Tensor) -> np.ndarray:
+    return np.asarray(products.numpy(force=True), dtype=float)
+
+
+def _inverse_hessian_weights(
+    products: np.ndarray, along: np.ndarray, s: np.ndarray, scale: float
+) -> np.ndarray:
+    """The weights on the rows that give scale·g - Hg, where H starts from `scale` times I."""
+    y = s + 1
+    with_y = products.take(y, 1)
+    sy, yy = with_y.take(s, 0), with_y.take(y, 0)
+    p = dtrsv(sy, along[s])
+    q = dtrsv(sy, sy.diagonal() * p + scale * (yy @ p - along[y]), trans=1)
+    weights = np.empty(len(along))
+    weights[s], weights[y] = -q, scale * p
     return weights

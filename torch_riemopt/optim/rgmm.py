@@ -91,5 +91,6 @@ class RGMM(SpectralMethod):
             return here.steepest(step)
         return Direction(rows.new_tensor((-alpha, beta, 0.0)) @ rows, slope, length)
 
-    def _adaptive(self, objective: Objective, long: float, short: float, memory: Memory) -> float:
-        return short
+    def _adaptive(self, long: float, short: float, memory: Memory) -> float:
+        # With momentum the best λ changes slowly, so keep it unless the new pair rules it out.
+        return min(max(memory["step"], short), long)

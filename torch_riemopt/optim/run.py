@@ -21,7 +21,7 @@ class Run:
     """Holds the last accepted point, and puts the parameters there whatever happens.
 
     The state is a dictionary with the entries:
-        layout, x, loss: which parameters were trained, and where the last run left them.
+        layout, x, loss, grad_norm: which parameters were trained, and where the last run ended.
         memory: the method's own. Its entry "step" alone survives a move of the parameters, and its
             entry "losses" lasts only as long as the closure.
         progress: the best loss and gradient norm, and for how long rounding has hidden any gain.
@@ -75,11 +75,15 @@ class Run:
                 self._memory = {}
         elif not self._resumed:
             self._memory = {key: value for key, value in self._memory.items() if key == "step"}
-        elif abs(here.loss - state["loss"]) <= 4 * objective.space.eps * abs(here.loss):
+        elif objective.rounding.hides(here, state["loss"] - here.loss):
             self._progress = dict(state["progress"])
         else:
             self._memory.pop("losses", None)
-            objective.new_closure = True
+            # A loss that only gained a constant keeps its gradient.
+            tolerance = math.sqrt(objective.space.eps)
+            objective.new_closure = not math.isclose(
+                here.grad_norm, state["grad_norm"], rel_tol=tolerance
+            )
 
     def advance(self) -> bool:
         """Tries one iteration, and tells whether trying another makes sense."""
@@ -104,6 +108,9 @@ class Run:
 
     def _give_up(self, here: Iterate, status: Status) -> bool:
         self.status, self._changed = status, True
+        if self.objective.new_closure and not self.iterations:
+            # One hard batch is no reason to forget all the others.
+            return False
         # The memory may have been at fault, so a fresh start gets one chance.
         retry, self._memory = bool(self._memory), {}
         if status is Status.STALLED and not (retry and self._progress.get("idle", 0) == 0):
@@ -143,6 +150,7 @@ class Run:
             "layout": self._layout if moved or self._settled else None,
             "x": objective.space.read(),
             "loss": here.loss,
+            "grad_norm": here.grad_norm,
             "memory": self._memory,
             "progress": self._progress,
             "stalled": self._stalled,
