@@ -4,4 +4,4 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/venv.sh
 use_venv dev
-exec python -m pytest -n 2 "$@"
+exec python -m pytest -n 2 --dist loadfile "$@"

@@ -1,0 +1,57 @@
+"""Two gloo ranks on loopback. One pair of processes runs all cases."""
+
+import os
+import subprocess
+import sys
+from functools import partial
+
+import pytest
+import ranks
+import torch
+from torch.testing import assert_close
+
+from support import LOOPBACK, assert_same
+
+
+@pytest.fixture(scope="module")
+def seen(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    environment = {**os.environ, **LOOPBACK, "PYTHONPATH": os.pathsep.join(sys.path)}
+    processes = [
+        subprocess.Popen([sys.executable, ranks.__file__, str(rank), folder], env=environment)
+        for rank in range(2)
+    ]
+    try:
+        assert [process.wait(timeout=180) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(2)]
+
+
+def test_ranks_stay_bitwise_equal(seen):
+    assert_same(*seen)
+
+
+def test_ranks_match_one_process_on_the_joined_batch(seen):
+    for (method, _, backward), (weights, losses) in zip(ranks.CLEAN, seen[0]["clean"], strict=True):
+        # Across ranks, Hessian products are differences, which magnify rounding.
+        second_order = "max_inner" in method([torch.ones(1)]).defaults
+        model, batches = ranks.model_and_batches()
+        optimizer = method(model.parameters())
+        closures = [partial(ranks.loss_of, model, b, backward or second_order) for b in batches]
+        expected = torch.stack([optimizer.step(closure) for closure in closures])
+        tolerance = 1e-3 if second_order else 1e-7
+        assert_close(weights, ranks.weights(model), atol=tolerance, rtol=0)
+        assert_close(losses, expected, atol=tolerance, rtol=0)
+
+
+def test_a_fault_on_one_rank_is_handled_on_both(seen):
+    for (name, *_), (weights, errors) in zip(ranks.FAULTY, seen[0]["faulty"], strict=True):
+        assert weights.isfinite().all() and errors == (name == "error")
+    assert seen[0]["stop"] == 3
+
+
+def test_misuse_is_named(seen):
+    (warning,) = seen[0]["warnings"]
+    assert "process_group" in warning and "DTensor" in seen[0]["sharded"]

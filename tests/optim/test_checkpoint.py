@@ -1,0 +1,111 @@
+import copy
+import io
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+from torch.testing import assert_close
+from torch.utils._pytree import tree_leaves
+from version_1 import batch_loss, model
+
+import torch_riemopt as ro
+from support import MANIFOLDS, METHODS, Brockett, assert_same, nearest_point_problem, steps
+
+
+def through_a_file(state):
+    file = io.BytesIO()
+    torch.save(state, file)
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+
+
+def assert_resumes(make, batches):
+    """The resumed optimizer is built with defaults, so the options must come from the state."""
+
+    def build(construct):
+        torch.manual_seed(0)
+        problems = [nearest_point_problem(name) for name in MANIFOLDS]
+        params = [x for x, _ in problems]
+
+        def loss(k):
+            return sum((1 + batches * (k * i % 3)) * f() for i, (_, f) in enumerate(problems))
+
+        return params, construct(params), loss
+
+    params, optimizer, loss = build(make)
+    for k in range(4):
+        optimizer.step(partial(loss, k))
+    values, state = through_a_file([[x.detach() for x in params], optimizer.state_dict()])
+    twins, resumed, twin_loss = build(type(optimizer))
+    for twin, value in zip(twins, values, strict=True):
+        twin.data.copy_(value)
+    resumed.load_state_dict(state)
+    for k in range(4, 7):
+        optimizer.step(partial(loss, k))
+        resumed.step(partial(twin_loss, k))
+    assert_same(twins, params)
+    assert_same(resumed.state_dict(), optimizer.state_dict())
+
+
+@pytest.mark.parametrize("batches", [False, True])
+def test_a_resumed_run_equals_the_unbroken_one(method, batches):
+    options = {"max_inner": 2} if "max_inner" in method([torch.ones(1)]).defaults else {}
+    if method is ro.RAGDsDR:
+        options["search_rounds"] = 1
+    assert_resumes(partial(method, weight_decay=1e-3, **options), batches)
+
+
+def test_options_travel_with_the_state():
+    search = ro.NonmonotoneArmijo(3, contraction=0.3)
+    assert_resumes(partial(ro.RGMM.published, bb_rule="alternate", line_search=search), False)
+
+
+def test_state_shares_no_memory(method):
+    problem = Brockett()
+    optimizer, other = method([problem.x]), method([problem.x])
+    steps(optimizer, problem, 3)
+    state = optimizer.state_dict()
+    kept = copy.deepcopy(state)
+    other.load_state_dict(state)
+    steps(other, problem, 2)
+    steps(optimizer, problem, 2)
+    assert_same(state, kept)
+    other.load_state_dict(state)
+    for leaf in tree_leaves(state):
+        if isinstance(leaf, torch.Tensor):
+            leaf.zero_()
+    assert_same(other.state_dict(), kept)
+
+
+@pytest.mark.parametrize(
+    ("state", "message"),
+    [
+        (lambda x: ro.RiemannianBB([x]).state_dict(), "saved by RiemannianBB"),
+        (lambda x: torch.optim.Adam([x]).state_dict(), "outside torch_riemopt"),
+        (lambda x: ro.RGMM([torch.ones(2, 6)]).state_dict(), r"was \[2, 6\] and is \[6, 2\]"),
+        (lambda x: ro.RGMM([x, torch.ones(1)]).state_dict(), "is absent"),
+        (lambda x: ro.RGMM([x]).state_dict() | {"format_version": 99}, "version 99.*Upgrade"),
+    ],
+)
+def test_foreign_state_is_refused_and_changes_nothing(state, message):
+    problem = Brockett()
+    optimizer = ro.RGMM([problem.x])
+    steps(optimizer, problem, 2)
+    before = optimizer.state_dict()
+    with pytest.raises(ValueError, match=message):
+        optimizer.load_state_dict(state(problem.x))
+    assert_same(optimizer.state_dict(), before)
+
+
+@pytest.mark.parametrize("optimizer", METHODS)
+@pytest.mark.parametrize("batches", [False, True])
+def test_version_1_still_opens_and_goes_on_as_it_did(optimizer, batches):
+    saved = torch.load(Path(__file__).with_name("version_1.pt"), weights_only=True)
+    saved = saved[optimizer.__name__, batches]
+    assert saved["optimizer"]["format_version"] == 1
+    network = model()
+    network.load_state_dict(saved["model"])
+    resumed = optimizer(network.parameters())
+    resumed.load_state_dict(saved["optimizer"])
+    resumed.step(partial(batch_loss, network, 4 * batches))
+    assert_close(dict(network.state_dict()), saved["next"], atol=1e-7, rtol=0)

@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+import torch
+from pyriemann.geometry.mean import mean_riemann
+from torch.testing import assert_close
+
+import torch_riemopt as ro
+from support import DOUBLE, frame, normal, spd
+
+PAPER = [
+    [[1.0, 0.2, -0.6], [0.2, 3.1, -0.7], [-0.6, -0.7, 1.7]],
+    [[1.8, 0.05, 0.2], [0.05, 0.5, -0.6], [0.2, -0.6, 1.5]],
+    [[0.8, 0.5, -0.5], [0.5, 1.5, 0.2], [-0.5, 0.2, 1.4]],
+]
+MEAN = [
+    [1.0397911927843, 0.3027458303587, -0.4084278042828],
+    [0.3027458303587, 1.1359314066562, -0.3737152375803],
+    [-0.4084278042828, -0.3737152375803, 1.3910223672428],
+]
+
+
+def test_the_matrices_of_the_paper():
+    np.testing.assert_allclose(ro.karcher_mean(PAPER, tol=1e-14), MEAN, atol=1e-12, rtol=0)
+
+
+def test_weighted_batches_agree_with_pyriemann(device):
+    matrices, weights = spd(2, 3, 7, 5, condition=100), torch.rand(3, 7, dtype=DOUBLE)
+    means = ro.karcher_mean(matrices, weights).cpu()
+    for i, j in np.ndindex(2, 3):
+        data, share = matrices[i, j].cpu().numpy(), weights[j].cpu().numpy()
+        expected = mean_riemann(data, tol=1e-11, maxiter=500, sample_weight=share)
+        np.testing.assert_allclose(means[i, j], expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_condition_1e8(clustered):
+    matrices = spd(10, 8, condition=1e8)
+    if clustered:
+        matrices = spd(8, condition=1e8) + 1e-3 * matrices
+    mean = ro.karcher_mean(matrices)
+    quotients = torch.linalg.solve(torch.linalg.cholesky(mean), torch.linalg.cholesky(matrices))
+    u, values, _ = torch.linalg.svd(quotients)
+    assert (u * 2 * values.log().unsqueeze(-2) @ u.mT).mean(0).norm() < 2e-8
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, DOUBLE])
+def test_commuting_matrices_of_very_different_sizes(dtype):
+    q, logs = frame(4, 4), normal(5, 4) + 8 * normal(5, 1)
+    mean = ro.karcher_mean((q * logs.exp().unsqueeze(-2) @ q.mT).to(dtype))
+    assert_close(mean, (q * logs.mean(0).exp() @ q.mT).to(dtype), atol=0, rtol=1e-3)
+
+
+def test_kinds_of_input():
+    integers = np.array([[[1, 0], [0, 4]], [[9, 0], [0, 4]]])
+    tracked = torch.tensor(integers, dtype=DOUBLE, requires_grad=True)
+    for data in (integers, integers.tolist(), list(integers), tracked, list(tracked)):
+        np.testing.assert_allclose(ro.karcher_mean(data), np.diag([3, 4]))
+    assert np.array_equal(tracked.detach(), integers)
+    one = spd(1, 3)
+    assert_close(ro.karcher_mean(one), one[0])
+    assert_close(ro.karcher_mean(torch.eye(3).expand(4, 3, 3)), torch.eye(3))
+
+
+def test_it_warns_if_it_did_not_converge():
+    with pytest.warns(RuntimeWarning, match="did not converge"):
+        ro.karcher_mean(spd(5, 4, condition=1e4), max_iter=1)
+
+
+@pytest.mark.parametrize(
+    ("faulty", "message"),
+    [
+        ([[1, 1], [1, 1]], "is singular.*Regularise"),
+        ([[0.1, 0.3], [0.3, 0.9]], "is singular"),
+        ([[1, 0], [0, -1]], "not positive definite"),
+        ([[2, 1], [0, 2]], r"not symmetric.*A \+ A.mT"),
+        ([[1, 0], [0, np.nan]], "NaN"),
+    ],
+)
+def test_a_faulty_matrix_is_named(faulty, message):
+    matrices = spd(2, 3, 2)
+    matrices[1, 2] = torch.tensor(faulty, dtype=DOUBLE)
+    with pytest.raises(ValueError, match=rf"matrices\[1, 2\] .*{message}"):
+        ro.karcher_mean(matrices)
+
+
+@pytest.mark.parametrize("weights", [[1, 1], [1, -1, 1], [0, 0, 0], [1, np.nan, 1], 1])
+def test_bad_weights(weights):
+    with pytest.raises(ValueError, match="weights must"):
+        ro.karcher_mean(PAPER, weights)
+
+
+def test_bad_shapes():
+    for matrices in (torch.eye(3), torch.ones(2, 3, 4), torch.ones(0, 3, 3)):
+        with pytest.raises(ValueError, match="shape"):
+            ro.karcher_mean(matrices)
