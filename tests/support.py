@@ -1,8 +1,10 @@
 """Problems and manifolds that many tests share."""
 
+import runpy
 import struct
 import sys
 from collections import Counter
+from unittest.mock import patch
 
 import geoopt
 import torch
@@ -206,6 +208,7 @@ MANIFOLDS = {
     "stiefel": _projected(geoopt.Stiefel, 2, 5, 3),
     "stiefel-euclidean": _projected(geoopt.EuclideanStiefel, 5, 2),
     "stiefel-exact": _projected(geoopt.EuclideanStiefelExact, 5, 2),
+    "square": _projected(geoopt.Stiefel, 4, 4),
     "spd": _positive_definite,
     "poincare": _projected(lambda: geoopt.PoincareBall(0.7), 2, 3, scale=0.15),
     "poincare-exact": _projected(geoopt.PoincareBallExact, 3, scale=0.15),
@@ -221,6 +224,7 @@ MANIFOLDS = {
     "generalized-grassmann": _projected(lambda: ro.manifolds.GeneralizedGrassmann(spd(5)), 5, 2),
     "rotations": _projected(ro.manifolds.SpecialOrthogonal, 2, 3, 3),
     "complex-stiefel": _projected(ro.manifolds.ComplexStiefel, 2, 4, 2, complex_=True),
+    "unitary": _projected(ro.manifolds.ComplexStiefel, 3, 3, complex_=True),
     "fixed-rank": _projected(lambda: ro.manifolds.FixedRank(5, 6, 2), 11, 2),
     "symmetric-stochastic": _projected(ro.manifolds.SymmetricDoublyStochastic, 2, 4, 4),
     "convolution": _projected(lambda: OrthogonalWeight((3, 2, 2, 2)), 3, 2, 2, 2),
@@ -243,6 +247,16 @@ def nearest_point_problem(name, dtype=DOUBLE):
     target = invariant(manifold, manifold.retr(start, push)).detach()
     x = geoopt.ManifoldParameter(start.clone(), manifold)
     return x, lambda: (invariant(manifold, x) - target).square().sum()
+
+
+def run_program(path, *flags):
+    """As from the command line, but without the seconds that importing torch again would take."""
+    dtype = torch.get_default_dtype()
+    try:
+        with patch.object(sys, "argv", [str(path), *map(str, flags)]):
+            runpy.run_path(str(path), run_name="__main__")
+    finally:
+        torch.set_default_dtype(dtype)
 
 
 def write_mnist(root, folder, count=96):

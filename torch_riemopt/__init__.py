@@ -21,7 +21,7 @@ from .optim.newton import RiemannianNewton
 from .optim.ragdsdr import RAGDsDR
 from .optim.rgmm import RGMM
 from .optim.trust_region import RiemannianTrustRegion
-from .pca import pca
+from .pca import PCAFit, pca
 from .solve import Result, minimize
 from .status import Status
 
@@ -31,6 +31,7 @@ __all__ = [
     "ModifiedArmijo",
     "NoLineSearch",
     "NonmonotoneArmijo",
+    "PCAFit",
     "RAGDsDR",
     "RGradAvg",
     "Result",

@@ -1,16 +1,14 @@
 """The Karcher mean of symmetric positive definite matrices."""
 
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from . import _validate
+from ._karcher import barzilai_borwein
 from ._matrix import sym
-
-_PATIENCE = 15
 
 
 def karcher_mean(
@@ -19,8 +17,9 @@ def karcher_mean(
     """The point of least squared affine-invariant distance: (..., m, n, n) to (..., n, n).
 
     Iannazzo and Porcelli, "The Riemannian Barzilai-Borwein method with nonmonotone line search and
-    the matrix geometric mean computation", section 5. Each mean of a batch takes its own steps.
-    It warns if it did not converge, and is not differentiable.
+    the matrix geometric mean computation", section 5. While the steps are short, the gradient is
+    updated to first order, which saves most of the eigendecompositions. Each mean of a batch takes
+    its own steps. It warns if it did not converge, and is not differentiable.
 
     Args:
         matrices: a tensor, array or list.
@@ -28,6 +27,7 @@ def karcher_mean(
         tol: the residual ‖Σ wₖ log(X^(-1/2) Aₖ X^(-1/2))‖ to reach, which bounds the distance to
             the true mean. By default 1e-8 in float64 and 1e-5 in float32, or the rounding error of
             the residual if that is larger.
+        max_iter: the most times that the gradient is computed afresh after the first.
     """
     matrices = _validate.real_tensor("matrices", matrices)
     _validate.positive_or_none("tol", tol)
@@ -36,16 +36,7 @@ def karcher_mean(
         factors = _checked_factors(matrices)
         weights = _checked_weights(weights, factors)
         target = tol or (1e-8 if matrices.dtype == torch.float64 else 1e-5)
-        iterates = karcher_iterates(factors, weights, target)
-        root, residual, noise = next(iterates)
-        idle = 0
-        for _ in range(max_iter):
-            if (residual <= target).all() or idle > _PATIENCE:
-                break
-            new_root, new_residual, noise = next(iterates)
-            better = new_residual < residual
-            idle = 0 if (better & (residual > target)).any() else idle + 1
-            root, residual = torch.where(better, new_root, root), torch.fmin(new_residual, residual)
+        root, residual, noise = barzilai_borwein(factors, weights, target, max_iter)
         if not (residual <= (target if tol else noise.clamp_min(target))).all():
             warnings.warn(
                 f"karcher_mean did not converge: the residual is {float(residual.max()):.1e}, "
@@ -54,51 +45,6 @@ def karcher_mean(
                 stacklevel=2,
             )
         return sym(root @ root.mT).to(matrices.dtype)
-
-
-def karcher_iterates(
-    factors: Tensor, weights: Tensor, target: float
-) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """For the matrices CCᵀ with C in `factors`: each iterate's root, residual and its rounding.
-
-    An iterate is X = GGᵀ, and everything is seen in the frame G⁻¹. There the metric is Frobenius
-    and parallel transport is the identity. The scalars have shape (..., 1, 1).
-    """
-    eps = torch.finfo(factors.dtype).eps
-    # Scaling the terms to equal determinants gives the start the determinant of the mean.
-    sizes = factors.diagonal(dim1=-2, dim2=-1).log().mean(-1)[..., None, None]
-    scaled = factors * ((weights * sizes).sum(-3, keepdim=True) - sizes).exp()
-    root = torch.linalg.cholesky((weights * (scaled @ scaled.mT)).sum(-3))
-    whitened = torch.linalg.solve_triangular(root.unsqueeze(-3), factors, upper=False)
-    by_svd, previous = False, None
-    while True:
-        if not by_svd:
-            values, vectors = torch.linalg.eigh(whitened @ whitened.mT)
-            # Squaring the factors is faster, but squares their condition number too.
-            by_svd = not (eps * values[..., -1] < 0.1 * target * values[..., 0]).all()
-            logs = values.log()
-        if by_svd:
-            vectors, values, _ = torch.linalg.svd(whitened)
-            logs = 2 * values.log()
-        logs = logs.unsqueeze(-2)
-        descent = ((vectors * (weights * logs)) @ vectors.mT).sum(-3)
-        spread = (logs.amax(-1, keepdim=True) - logs.amin(-1, keepdim=True)).clamp_min(eps) / 2
-        noise = 10 * eps * factors.shape[-1] * (weights * spread.exp()).sum(-3)
-        yield root, torch.linalg.matrix_norm(descent, keepdim=True), noise
-
-        # The Hessian's eigenvalues lie between 1 and this bound, so every true step does too.
-        bound = (weights * spread / spread.tanh()).sum(-3)
-        if previous is None:
-            step = 2 / (1 + bound)
-        else:
-            s, y = previous[0], previous[1] - descent
-            step = (s * s).sum((-2, -1), keepdim=True) / (s * y).sum((-2, -1), keepdim=True)
-            step = torch.fmax(step, 1 / bound).clamp_max(1)
-        previous = step * descent, descent
-        values, vectors = torch.linalg.eigh(previous[0])
-        half = (values / 2).exp().unsqueeze(-2)
-        root = root @ (vectors * half) @ vectors.mT
-        whitened = ((vectors / half) @ vectors.mT).unsqueeze(-3) @ whitened
 
 
 def _checked_factors(matrices: Tensor) -> Tensor:

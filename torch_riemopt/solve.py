@@ -14,7 +14,7 @@ from . import _validate
 from .objective.closure import require_callable
 from .objective.iterate import Iterate
 from .optim.base import RiemannianOptimizer
-from .optim.lbfgs import RiemannianLBFGS
+from .optim.rgmm import RGMM
 from .optim.run import Run
 from .status import Status
 
@@ -60,7 +60,7 @@ class Result:
 def minimize(
     loss_fn: Callable[[], Any],
     params: ParamsT,
-    method: Callable[..., torch.optim.Optimizer] = RiemannianLBFGS,
+    method: Callable[..., torch.optim.Optimizer] = RGMM,
     *,
     rtol: float | None = None,
     atol: float | None = None,

@@ -20,7 +20,7 @@ class Geometry(abc.ABC):
 
     The metric is then the plain dot product, so all inner products of an iteration are one matrix
     product. Coordinates have the shape of the point; vectors may carry extra leading dimensions.
-    No operation changes its arguments. Equal geometries are batched together.
+    Only `carry` may change an argument. Equal geometries are batched together.
     """
 
     #: False if the coordinates are not orthonormal after all; `lower` then applies the metric.
@@ -73,7 +73,7 @@ class Geometry(abc.ABC):
         return self.tangent(q, v)
 
     def carry(self, p: Point, q: Point, rows: Tensor) -> Tensor:
-        """`gradient` at `q` of the first row and `transport` of the others, in one projection."""
+        """`gradient` at `q` of the first row and `transport` of the others. May reuse `rows`."""
         if self.framed:
             rows = torch.cat([self.pull(q, rows[:1]), rows[1:]])
         return self.tangent(q, rows)

@@ -14,8 +14,8 @@ from .stiefel import Stiefel
 
 @dataclass(frozen=True)
 class Grassmann(Stiefel):
-    def tangent(self, p: Point, v: Tensor) -> Tensor:
-        return v - p.x @ (p.x.mT @ v)
+    def _twice_normal(self, overlap: Tensor) -> Tensor:
+        return overlap + overlap
 
     def exp(self, p: Point, v: Tensor, length: float) -> Tensor:
         return grassmann_exp(p.x, v)

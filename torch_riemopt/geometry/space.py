@@ -3,17 +3,20 @@
 import math
 import operator
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from itertools import accumulate, pairwise
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .base import Point
-from .block import Block, checked_geometry, manifold_of, matrix_form, real_size
+from .block import Block, checked_geometry, is_square, manifold_of, matrix_form
 from .euclidean import Euclidean
 from .lorentz import Lorentz
 from .spd import SPD
+from .square import Square
+from .stiefel import Rotations, Stiefel
 
 #: One `Point` for each block.
 Position = list[Point]
@@ -24,13 +27,18 @@ def _tolerance(dtype: torch.dtype) -> float:
     return 1e-4 if torch.finfo(dtype).bits == 64 else 1e-3
 
 
+def _cat(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
+
+
 class Space:
     """The product of the parameters' manifolds.
 
     A tangent vector is one flat real tensor, and a stack of them is a matrix with one in each row.
     """
 
-    def __init__(self, named: Mapping[str, Tensor]) -> None:
+    def __init__(self, named: Mapping[str, Tensor], published: bool = False) -> None:
+        """With `published`, square Stiefel matrices too are transported by projection."""
         self._names = {id(param): name for name, param in named.items()}
         devices = {param.device for param in named.values()}
         if len(devices) > 1:
@@ -54,30 +62,32 @@ class Space:
                     "from under the point. Fix it, or use geoopt.PoincareBall(learnable=True)."
                 )
             form = None if geometry == Euclidean() else matrix_form(param)
+            if not published and type(geometry) in (Stiefel, Rotations) and is_square(param):
+                geometry = Square(cast(Stiefel, geometry))
             alone = None if geometry.stackable else id(param)
             batches.setdefault((geometry, form, param.dtype, alone), []).append(param)
         self.blocks = [Block(key[0], params, self.dtype) for key, params in batches.items()]
         #: In the order of the flat vector.
         self.params = [param for block in self.blocks for param in block.params]
         self.orthonormal = all(block.geometry.orthonormal for block in self.blocks)
+        bounds = pairwise(accumulate((len(block.params) for block in self.blocks), initial=0))
+        self._members = [(k, slice(*own)) for k, own in zip(self.blocks, bounds, strict=True)]
         self._block_sizes = [block.size for block in self.blocks]
         #: How many entries of the flat vector each parameter has.
-        self.sizes = [real_size(param) for param in self.params]
+        self.sizes = [size for block in self.blocks for size in block.real_sizes]
         self.size = sum(self.sizes)
 
     def gather(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """One flat vector from a tensor for each parameter. `None` stands for zeros."""
-        pieces = []
-        for param, tensor in zip(self.params, tensors, strict=True):
-            if tensor is None:
-                tensor = torch.zeros_like(param)
-            elif tensor.is_sparse:
-                tensor = tensor.to_dense()
-            if tensor.is_complex():
-                tensor = torch.view_as_real(tensor.resolve_conj())
-            pieces.append(tensor.reshape(-1))
-        flat = pieces[0] if len(pieces) == 1 else torch.cat(pieces)
-        return flat if flat.dtype == self.dtype else flat.to(self.dtype)
+        dense = [
+            torch.zeros_like(param)
+            if given is None
+            else given.to_dense()
+            if given.is_sparse
+            else given
+            for param, given in zip(self.params, tensors, strict=True)
+        ]
+        return _cat([block.gather(dense[own]) for block, own in self._members])
 
     def spread(self, values: Sequence[float]) -> Tensor | float:
         """A value for each parameter, as a factor on flat vectors."""
@@ -92,12 +102,13 @@ class Space:
 
     def scale_each(self, v: Tensor, factors: Sequence[float]) -> Tensor:
         """`v` with each parameter's part multiplied by its factor."""
-        return torch.cat(torch._foreach_mul(v.split(self.sizes), list(factors)))
+        parts = zip(self._members, v.split(self._block_sizes), strict=True)
+        return _cat([block.scale_each(part, factors[own]) for (block, own), part in parts])
 
     def norm_each(self, rows: Tensor) -> np.ndarray:
         """For each row, the 2-norm of each parameter's part, on the host."""
-        parts = [part for row in rows for part in row.split(self.sizes)]
-        return np.reshape(torch.stack(torch._foreach_norm(parts)).tolist(), (len(rows), -1))
+        parts = zip(self.blocks, rows.split(self._block_sizes, 1), strict=True)
+        return np.array(_cat([block.norm_each(part) for block, part in parts]).tolist())
 
     def _split(self, flat: Tensor) -> list[Tensor]:
         if len(self.blocks) == 1:
@@ -112,6 +123,8 @@ class Space:
 
     def _each(self, operation: str, *arguments: Sequence[Any]) -> list[Tensor]:
         """Runs a geometry's `operation` on every block; each argument has an entry for each."""
+        if len(self.blocks) == 1:
+            return [getattr(self.blocks[0].geometry, operation)(*[own[0] for own in arguments])]
         return [
             getattr(block.geometry, operation)(*own)
             for block, *own in zip(self.blocks, *arguments, strict=True)

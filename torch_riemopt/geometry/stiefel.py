@@ -9,10 +9,23 @@ from .._matrix import eye_like, q_factor, sym
 from ..manifolds.orthonormal import SpecialOrthogonal, orthonormal_violation
 from .base import Geometry, Point
 
+#: A step made of magnified rounding errors need not be tangent. Up to this length that is harmless.
+SHORT = 0.5
 
-def _cholesky_qr(a: Tensor) -> Tensor:
-    factor, _ = torch.linalg.cholesky_ex(a.mH @ a)
-    return torch.linalg.solve_triangular(factor.mH, a, upper=True, left=False)
+
+def orthonormalise(a: Tensor, length: float) -> Tensor:
+    """The Q factor of a point plus a tangent vector that is no longer than `length`."""
+    if length > 300:
+        return q_factor(a)
+    # Cholesky QR is the fastest, but loses orthogonality by eps·cond(a)² ≤ eps·(1 + length²).
+    factor, _ = torch.linalg.cholesky_ex(a.mH @ a, upper=True)
+    q = torch.linalg.solve_triangular(factor, a, upper=True, left=False)
+    eps = torch.finfo(a.dtype).eps
+    error = eps * (1 + length * length)
+    while error > 10 * eps:
+        # A Newton-Schulz step squares the error.
+        q, error = (q @ (q.mH @ q)).mul_(-0.5).add_(q, alpha=1.5), error * error
+    return q
 
 
 def _lu_without_pivots(a: Tensor) -> tuple[Tensor, Tensor]:
@@ -29,19 +42,31 @@ class Stiefel(Geometry):
         return orthonormal_violation(p.x)
 
     def tangent(self, p: Point, v: Tensor) -> Tensor:
-        overlap = p.x.mH @ v
-        return torch.sub(v, p.x @ (overlap + overlap.mH), alpha=0.5)
+        return self._project_(p.x, v.clone(memory_format=torch.contiguous_format))
+
+    def carry(self, p: Point, q: Point, rows: Tensor) -> Tensor:
+        return self._project_(q.x, rows)
+
+    def _twice_normal(self, overlap: Tensor) -> Tensor:
+        """From xᴴv, the matrix s for which xs/2 is the normal part of v."""
+        return overlap + overlap.mH
+
+    def _project_(self, x: Tensor, v: Tensor) -> Tensor:
+        """`tangent` in place. It avoids `@`, which copies a batch to broadcast it."""
+        if v.ndim == 2:
+            return v.addmm_(x, self._twice_normal(torch.mm(x.mH, v)), alpha=-0.5)
+        if v.ndim == 3:
+            x = x.expand_as(v)
+            return v.baddbmm_(x, self._twice_normal(torch.bmm(x.mH, v)), alpha=-0.5)
+        if v.ndim == x.ndim:
+            return self._project_(x.flatten(0, -3), v.flatten(0, -3)).reshape(v.shape)
+        for row in v:
+            # Copying a tensor onto itself costs nothing.
+            row.copy_(self._project_(x, row))
+        return v
 
     def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
-        # Cholesky QR is the fastest, but loses orthogonality by eps·cond(x + v)². That is at most
-        # eps·(1 + ‖v‖²) if v is tangent, which a magnified rounding error need not be.
-        if length > 0.5:
-            v = self.tangent(p, v)
-        if length <= 2:
-            return _cholesky_qr(p.x + v)
-        if length * length * torch.finfo(v.dtype).eps <= 1e-4:
-            return _cholesky_qr(_cholesky_qr(p.x + v))
-        return q_factor(p.x + v)
+        return orthonormalise(p.x + (self.tangent(p, v) if length > SHORT else v), length)
 
     def log(self, p: Point, q: Point) -> Tensor:
         """The inverse of the QR retraction; NaN where `q` is beyond its reach."""

@@ -133,10 +133,14 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         return names
 
     def _space(self, params: list[Tensor]) -> Space:
-        signature = [(id(p), p.dtype, p.device, p.shape, manifold_of(p)) for p in params]
+        published = self._options["published"]
+        signature = [
+            published,
+            *((id(p), p.dtype, p.device, p.shape, manifold_of(p)) for p in params),
+        ]
         if self._cached_space is None or self._cached_space[0] != signature:
             names = self._names()
-            self._cached_space = signature, Space({names[id(p)]: p for p in params})
+            self._cached_space = signature, Space({names[id(p)]: p for p in params}, published)
             self._cached_factors = None, {}
         return self._cached_space[1]
 

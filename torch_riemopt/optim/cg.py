@@ -67,7 +67,7 @@ class RiemannianCG(DescentMethod):
         if not slope < -0.01 * gg:
             return None
         length = math.sqrt(abs(gg - 2 * beta * gs + beta * ss * beta))
-        vector = rows.new_tensor((-step, step * beta, 0.0)) @ rows
+        vector = (here.gradient * -step).add_(rows[1], alpha=step * beta)
         return Direction(vector, step * slope, step * length)
 
     def _remember(self, objective: Objective, curve: Curve, memory: Memory) -> None:

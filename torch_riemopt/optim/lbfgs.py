@@ -79,7 +79,8 @@ class RiemannianLBFGS(DescentMethod):
         if not (slope < 0 < square < math.inf):
             memory["slots"] = []
             return here.steepest(step)
-        vector = torch.addmv(here.gradient, rows.mT, torch.from_numpy(weights).to(rows), beta=-step)
+        on_device = torch.as_tensor(weights, dtype=rows.dtype, device=rows.device)
+        vector = torch.addmv(here.gradient, rows.t(), on_device, beta=-step)
         return Direction(objective.space.tangent(here.position, vector), slope, math.sqrt(square))
 
     def _remember(self, objective: Objective, curve: Curve, memory: Memory) -> None:

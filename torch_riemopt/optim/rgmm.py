@@ -89,7 +89,7 @@ class RGMM(SpectralMethod):
         )
         if not gradient_related:
             return here.steepest(step)
-        return Direction(rows.new_tensor((-alpha, beta, 0.0)) @ rows, slope, length)
+        return Direction((here.gradient * -alpha).add_(rows[1], alpha=beta), slope, length)
 
     def _adaptive(self, long: float, short: float, memory: Memory) -> float:
         # With momentum the best λ changes slowly, so keep it unless the new pair rules it out.

@@ -1,0 +1,56 @@
+"""Square orthogonal and unitary matrices, as a group."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .base import Geometry, Point
+from .stiefel import SHORT, Stiefel, orthonormalise
+
+
+@dataclass(frozen=True)
+class Square(Geometry):
+    """`ambient` in other coordinates: the vector XΩ is held as the skew matrix Ω.
+
+    Keeping the coordinates is then an isometric transport that costs nothing.
+    """
+
+    ambient: Stiefel
+    framed = True
+
+    def violation(self, p: Point) -> tuple[float, str]:
+        return self.ambient.violation(p)
+
+    def embed(self, p: Point, v: Tensor) -> Tensor:
+        return p.x @ v
+
+    def coordinates(self, p: Point, u: Tensor) -> Tensor:
+        return p.x.mH @ u
+
+    def pull(self, p: Point, egrad: Tensor) -> Tensor:
+        return p.x.mH @ egrad
+
+    def tangent(self, p: Point, v: Tensor) -> Tensor:
+        return torch.sub(v, v.mH).mul_(0.5)
+
+    def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
+        v = self.tangent(p, v) if length > SHORT else v
+        return orthonormalise(self.embed(p, v).add_(p.x), length)
+
+    def transport(self, p: Point, q: Point, v: Tensor) -> Tensor:
+        return v
+
+    def carry(self, p: Point, q: Point, rows: Tensor) -> Tensor:
+        rows[0] = self.gradient(q, rows[0])
+        return rows
+
+    def log(self, p: Point, q: Point) -> Tensor:
+        return self.gradient(p, self.ambient.log(p, q))
+
+    def parallel(self, p: Point, q: Point, v: Tensor) -> Tensor:
+        # Projection, unlike keeping the coordinates, agrees with parallel transport to first order.
+        return self.gradient(q, self.embed(p, v))
+
+    def hessian(self, p: Point, egrad: Tensor, ehess: Tensor, v: Tensor) -> Tensor:
+        return self.gradient(p, self.ambient.hessian(p, egrad, ehess, self.embed(p, v)))
