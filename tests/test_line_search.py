@@ -114,3 +114,12 @@ def test_modified_armijo_where_the_loss_is_undefined_off_the_manifold():
 def test_options_are_validated(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         ro.NonmonotoneArmijo(**option)
+
+
+def test_modified_armijo_does_not_take_the_gap_between_line_and_curve_for_noise():
+    a = torch.randn(100, 100, dtype=torch.float64)
+    x = geoopt.ManifoldParameter(geoopt.Sphere().projx(a[0]), geoopt.Sphere())
+    method, search = ro.RiemannianGD.published, ro.ModifiedArmijo()
+    result = ro.minimize(lambda: x @ a @ x, [x], method, atol=1e-5, line_search=search)
+    assert result.converged
+    assert result.loss == pytest.approx(float(torch.linalg.eigvalsh(a + a.mT)[0]) / 2)

@@ -7,6 +7,7 @@ from torch import Tensor
 from ..status import NoProgress, Status
 from .iterate import Direction, Iterate, Secant
 from .objective import Objective
+from .rounding import Trend
 
 
 class Curve:
@@ -39,10 +40,8 @@ class Curve:
         #: The accepted step before `lr`, and the change of the loss from `start` to `end`.
         self.step = self.end_change = 0.0
         self._trial: tuple[float, Tensor, Iterate] | None = None
-        # The last trial whose change stood clear of rounding, and how that change fell with the
-        # step: 2 for an overshoot, 1 if the slope is wrong, 0 for noise.
-        self._clear = (math.nan, math.nan)
-        self._order = math.nan
+        # The straight line has other losses than the curve, and comparing the two means nothing.
+        self._on_curve, self._on_line = Trend(), Trend()
         self._hidden = False
 
     def _visit(self, vector: Tensor, length: float) -> Iterate:
@@ -58,7 +57,7 @@ class Curve:
     def change(self, step: float) -> float:
         vector, trial = self._at(step)
         change = trial.loss - self.start.loss
-        self._hidden = self._is_hidden(step, change)
+        self._hidden = self._is_hidden(self._on_curve, step, change)
         if not self._hidden:
             return change
         if self._by_slopes:
@@ -67,24 +66,8 @@ class Curve:
             raise NoProgress(Status.STALLED)
         return change
 
-    def _is_hidden(self, step: float, change: float) -> bool:
-        rounding = self._objective.rounding
-        if rounding.hides(self.start, change):
-            if abs(self._order - 1) < 0.2:
-                # The change stayed proportional to the step all the way down, so the slope is
-                # wrong, and trusting it now would walk uphill unseen.
-                raise NoProgress(Status.SEARCH_FAILED)
-            return True
-        (last_step, last_change), order = self._clear, math.nan
-        if change * last_change > 0 and step < last_step:
-            order = math.log(last_change / change) / math.log(last_step / step)
-        if order < 0.5 and change > -step * self.slope and rounding.observe(change):
-            self._order = math.nan
-            return True
-        if abs(change) > 10 * rounding.latest:
-            self._order = order
-        self._clear = step, change
-        return False
+    def _is_hidden(self, trend: Trend, step: float, change: float) -> bool:
+        return trend.hides(self._objective.rounding, self.start, step * self.slope, change)
 
     def _change_by_slopes(self, vector: Tensor, trial: Iterate) -> float:
         if not self._objective.arrive(self.start, trial, vector):
@@ -96,7 +79,7 @@ class Curve:
         objective = self._objective
         shifted = objective.space.shift(self.start.position, self._vector * step)
         change = objective.evaluate(shifted).loss - self.start.loss
-        return change <= bound or self._is_hidden(step, change)
+        return change <= bound or self._is_hidden(self._on_line, step, change)
 
     def accept(self, step: float) -> bool:
         if isinstance(self._lr, float) and self._lr == 1:

@@ -5,6 +5,7 @@ import math
 import torch
 
 from ..geometry.space import Space
+from ..status import NoProgress, Status
 from .iterate import Iterate
 
 
@@ -44,3 +45,32 @@ class Rounding:
         if plausible:
             self._observed = max(self._observed, 2 * scatter)
         return plausible
+
+
+class Trend:
+    """Tells noise from a wrong slope, by how the change of the loss falls as a search backtracks."""
+
+    #: The predicted and the true change of the last trial that stood clear of rounding.
+    _clear = (math.nan, math.nan)
+    #: The power of the step by which the change fell: 2 for an overshoot, 1 if the slope is wrong,
+    #: 0 for noise.
+    _order = math.nan
+
+    def hides(self, rounding: Rounding, start: Iterate, predicted: float, change: float) -> bool:
+        """Whether the next trial's `change` is rounding. Raises if the slope proved wrong."""
+        if rounding.hides(start, change):
+            if abs(self._order - 1) < 0.2:
+                # The change stayed proportional to the step all the way down, so trusting the
+                # slope now would walk uphill unseen.
+                raise NoProgress(Status.SEARCH_FAILED)
+            return True
+        (last_predicted, last_change), order = self._clear, math.nan
+        if change * last_change > 0 and last_predicted < predicted < 0:
+            order = math.log(last_change / change) / math.log(last_predicted / predicted)
+        if order < 0.5 and change > -predicted and rounding.observe(change):
+            self._order = math.nan
+            return True
+        if abs(change) > 10 * rounding.latest:
+            self._order = order
+        self._clear = predicted, change
+        return False

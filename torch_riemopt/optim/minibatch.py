@@ -1,7 +1,7 @@
 """The step of `RGMM` and `RiemannianBB` once the closure changes at every call.
 
-Minimising each batch along its own gradient keeps the parameters as noisy as the batches. Instead a
-lead point z takes long gradient steps, and the parameters stay near the running average of z:
+A step that suits one batch is too short for the flat directions that all batches share. So a lead
+point z takes far longer gradient steps, and the parameters stay near the running average of z:
 
     d = -λp + (1 - ν)c·w        w ← (1 - c)(w - λp/(ν + (1 - ν)c))
 
