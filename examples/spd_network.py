@@ -1,0 +1,80 @@
+"""Classifies digits from covariance descriptors, with Stiefel maps and a learned SPD parameter.
+
+The layers follow Huang and Van Gool, "A Riemannian Network for SPD Matrix Learning".
+"""
+
+import argparse
+from functools import partial
+
+import torch
+from sklearn.datasets import load_digits
+from torch import Tensor, nn
+from tqdm import trange
+
+import torch_riemopt as ro
+
+
+def descriptors(images: Tensor) -> Tensor:
+    """Images (N, h, w) in [0, 1] as 13×13 covariances of features of their pixels.
+
+    The features are a pixel's 3×3 neighbourhood, and its own value times four waves across the
+    image, which record where the ink is.
+    """
+    count, height, width = images.shape
+    patches = nn.functional.unfold(images.unsqueeze(1), 3, padding=1)
+    y, x = torch.meshgrid(*(torch.linspace(0, torch.pi, n) for n in (height, width)), indexing="ij")
+    waves = torch.stack([y.cos(), x.cos(), (2 * y).cos(), (2 * x).cos()]).flatten(1)
+    features = torch.cat([patches, 2 * waves * images.reshape(count, 1, -1)], 1)
+    features = features - features.mean(-1, keepdim=True)
+    return features @ features.mT / (height * width) + 1e-4 * torch.eye(13)
+
+
+class SPDNetwork(nn.Module):
+    """Two maps X → WXWᵀ, then a linear classifier in the tangent space at a learned point."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.first = nn.Linear(13, 12, bias=False)
+        self.second = nn.Linear(12, 10, bias=False)
+        self.centre = nn.Parameter(0.02 * torch.eye(10))
+        self.classifier = nn.Linear(100, 10)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = ro.linalg.clamp_eigenvalues(self.first.weight @ x @ self.first.weight.mT, min=1e-3)
+        reduce = ro.linalg.inv_sqrtm(self.centre) @ self.second.weight
+        return self.classifier(ro.linalg.logm(reduce @ x @ reduce.mT).flatten(1))
+
+
+def batch_loss(model: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
+    return nn.functional.cross_entropy(model(inputs), labels)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--epochs", type=int, default=15)
+    parser.add_argument("--device", default="cpu")
+    args = parser.parse_args()
+
+    torch.manual_seed(0)
+    digits = load_digits()
+    inputs = descriptors(torch.tensor(digits.images, dtype=torch.float32) / 16).to(args.device)
+    labels = torch.tensor(digits.target, device=args.device)
+    train, test = torch.randperm(len(labels)).split(1400)
+
+    model = SPDNetwork().to(args.device)
+    ro.orthogonal(model.first)
+    ro.orthogonal(model.second)
+    ro.positive_definite(model, "centre")
+    optimizer = ro.RGMM(model.parameters(), module=model)
+    for _ in trange(args.epochs, desc="epochs"):
+        for batch in train[torch.randperm(len(train))].split(100):
+            optimizer.step(partial(batch_loss, model, inputs[batch], labels[batch]))
+
+    with torch.no_grad():
+        hits = model(inputs[test]).argmax(1) == labels[test]
+        print(f"test accuracy: {hits.float().mean():.1%}")
+        print(f"smallest eigenvalue of the centre: {torch.linalg.eigvalsh(model.centre)[0]:.2e}")
+
+
+if __name__ == "__main__":
+    main()

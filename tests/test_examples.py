@@ -1,0 +1,90 @@
+"""Each example at a small size, run as a user runs it."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from support import LOOPBACK, run_program, write_mnist
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def number_after(label, output):
+    return float(re.search(re.escape(label) + r": ([-+.e\d]+)", output)[1])
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(EXAMPLES)
+
+    def run(name, *flags):
+        run_program(EXAMPLES / name, *flags)
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("flags", "title"),
+    [
+        ("", "digits: 8 components by RiemannianLBFGS"),
+        ("--dataset iris --method rgmm", "iris: 2 components by RGMM"),
+        ("--dataset wine --components 1 --method bb", "wine: 1 components by RiemannianBB"),
+        ("--dataset breast_cancer --method newton", "30 features"),
+        ("--dataset mnist --components 2", "96 samples of 784 features"),
+        ("--dataset fashion_mnist --components 2", "96 samples of 784 features"),
+    ],
+)
+def test_pca(example, tmp_path, device, flags, title):
+    write_mnist(tmp_path / "data", "FashionMNIST" if "fashion" in flags else "MNIST")
+    output = example("pca.py", *flags.split(), "--device", device)
+    assert title in output
+    assert number_after("component error against torch.linalg.eigh", output) < 1e-6
+    assert (tmp_path / "pca.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_karcher_mean(example):
+    output = example("karcher_mean.py")
+    assert number_after("zeros", output) < 1e-8
+    assert number_after("Karcher means", output) > number_after("arithmetic means", output)
+
+
+def test_operator_scaling(example):
+    output = example("operator_scaling.py", "--size", "6")
+    assert number_after("after", output) < 1e-12 < 0.1 < number_after("before", output)
+
+
+def test_spd_network(example):
+    output = example("spd_network.py", "--epochs", "3")
+    assert number_after("accuracy", output) > 70 and number_after("centre", output) > 0
+
+
+def test_orthogonal_cnn(example):
+    output = example("orthogonal_cnn.py", "--epochs", "2")
+    assert number_after("accuracy", output) > 85 and number_after("- 1|", output) < 1e-5
+
+
+def test_orthogonal_cnn_on_torchvision_data(example, tmp_path):
+    write_mnist(tmp_path / "data", "MNIST")
+    output = example("orthogonal_cnn.py", "--dataset", "mnist", "--epochs", "1")
+    assert number_after("- 1|", output) < 1e-5
+
+
+def test_orthogonal_cnn_under_torchrun():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    address = ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    output = subprocess.check_output(
+        [*torchrun, *address, EXAMPLES / "orthogonal_cnn.py", "--epochs", "3"],
+        env=os.environ | LOOPBACK,
+        text=True,
+        timeout=200,
+    )
+    assert number_after("accuracy", output) > 80 and number_after("- 1|", output) < 1e-5
