@@ -1,0 +1,47 @@
+"""Times this package beside pymanopt, geoopt, pyRiemann and direct solvers."""
+
+from collections.abc import Callable
+
+from benchmarks import direct, overhead, race, report
+from benchmarks.speed_problems import PROBLEMS
+
+PARTS: dict[str, Callable[[int], list[str]]] = {
+    "iteration": overhead.iteration_in_passes,
+    "adam": overhead.against_adam,
+    "karcher": direct.karcher,
+    "pca": direct.pca,
+    "growth": overhead.growth,
+}
+ALL = ["peers", "methods", *PARTS, "memory"]
+
+
+def main() -> None:
+    parser = report.parser(__doc__, "speed", threads=False)
+    parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--parts", nargs="+", choices=ALL, default=ALL)
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--cap", type=float, default=15, help="seconds for one solve")
+    args = report.arguments(parser)
+
+    sections = [report.machine("numpy", "pymanopt", "pyriemann", "scikit-learn")]
+    for threads in args.threads:
+        report.use_threads(threads)
+        label = "1 thread" if threads == 1 else f"{threads} threads"
+        sections.append(f"## {label}")
+        if "peers" in args.parts:
+            sections += race.against_peers(
+                args.problems, args.repeats, args.cap, args.output, label
+            )
+        if "methods" in args.parts:
+            sections += race.among_our_methods(args.problems, args.repeats, args.cap)
+        for name, measure in PARTS.items():
+            if name in args.parts:
+                sections += measure(args.repeats)
+        if "memory" in args.parts:
+            sections += overhead.memory_over_time()
+    report.publish(args.output, *sections)
+
+
+if __name__ == "__main__":
+    main()
