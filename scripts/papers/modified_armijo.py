@@ -12,9 +12,9 @@ from torch import Tensor
 from tqdm import tqdm
 
 import torch_riemopt as ro
+from benchmarks.report import table
 from torch_riemopt.line_search import LineSearch
 from torch_riemopt.objective.curve import Curve
-from benchmarks.report import table
 
 from .common import sym
 

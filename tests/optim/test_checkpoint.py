@@ -33,14 +33,15 @@ def assert_resumes(make, batches):
         return params, construct(params), loss
 
     params, optimizer, loss = build(make)
-    for k in range(4):
+    first = 7 if batches and type(optimizer) in (ro.RGMM, ro.RiemannianBB) else 4
+    for k in range(first):
         optimizer.step(partial(loss, k))
     values, state = through_a_file([[x.detach() for x in params], optimizer.state_dict()])
     twins, resumed, twin_loss = build(type(optimizer))
     for twin, value in zip(twins, values, strict=True):
         twin.data.copy_(value)
     resumed.load_state_dict(state)
-    for k in range(4, 7):
+    for k in range(first, first + 3):
         optimizer.step(partial(loss, k))
         resumed.step(partial(twin_loss, k))
     assert_same(twins, params)
@@ -107,5 +108,5 @@ def test_version_1_still_opens_and_goes_on_as_it_did(optimizer, batches):
     network.load_state_dict(saved["model"])
     resumed = optimizer(network.parameters())
     resumed.load_state_dict(saved["optimizer"])
-    resumed.step(partial(batch_loss, network, 4 * batches))
+    resumed.step(partial(batch_loss, network, 8 * batches))
     assert_close(dict(network.state_dict()), saved["next"], atol=1e-7, rtol=0)

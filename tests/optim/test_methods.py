@@ -217,3 +217,16 @@ def test_a_bad_group_is_refused_and_not_kept():
         with pytest.raises(ValueError, match=next(iter(option))):
             optimizer.add_param_group({"params": [Brockett().x], **option})
     assert len(optimizer.param_groups) == 1
+
+
+def test_starting_from_the_line_minimum_saves_steps_on_a_quadratic():
+    values = torch.tensor([1.0, 3.0, 10.0, 30.0, 100.0], dtype=DOUBLE).repeat(10)
+    start = normal(50)
+
+    def iterations(**options):
+        x = start.clone().requires_grad_()
+        result = ro.minimize(lambda: (values * x * x).sum(), [x], ro.RGMM, rtol=1e-10, **options)
+        assert result.converged
+        return result.iterations
+
+    assert iterations() < iterations(bb_rule="bb2") / 1.5

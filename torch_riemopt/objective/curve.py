@@ -34,8 +34,9 @@ class Curve:
         self._objective, self.start, self._geodesic = objective, start, geodesic
         self._by_slopes = by_slopes
         self._lr = objective.lr if lr is None else lr
+        self._unscaled = isinstance(self._lr, float) and self._lr == 1
         self._vector = objective.masked(direction.vector)
-        self.slope, self._length = direction.slope, direction.length
+        _, self.slope, self._length, self._carried = direction
         self.end = start
         #: The accepted step before `lr`, and the change of the loss from `start` to `end`.
         self.step = self.end_change = 0.0
@@ -70,7 +71,7 @@ class Curve:
         return trend.hides(self._objective.rounding, self.start, step * self.slope, change)
 
     def _change_by_slopes(self, vector: Tensor, trial: Iterate) -> float:
-        if not self._objective.arrive(self.start, trial, vector):
+        if not self._objective.arrive(self.start, trial, vector, *self._carried):
             return math.nan
         assert trial.secant is not None
         return trial.secant.gs - trial.secant.sy / 2
@@ -82,12 +83,12 @@ class Curve:
         return change <= bound or self._is_hidden(self._on_line, step, change)
 
     def accept(self, step: float) -> bool:
-        if isinstance(self._lr, float) and self._lr == 1:
+        if self._unscaled:
             vector, end = self._at(step)
         else:
             vector = self._vector * (step * self._lr)
             end = self._visit(vector, step * self._length * self._objective.largest_lr)
-        if not self._objective.arrive(self.start, end, vector):
+        if not self._objective.arrive(self.start, end, vector, *self._carried):
             self._hidden = False
             return False
         self.end, self.step, self.end_change = end, step, end.loss - self.start.loss
@@ -98,6 +99,11 @@ class Curve:
     def failure(self) -> NoProgress:
         """What to raise when the search gives up."""
         return NoProgress(Status.STALLED if self._hidden else Status.SEARCH_FAILED)
+
+    @property
+    def whole(self) -> bool:
+        """Whether neither the search nor `lr` shortened the accepted step."""
+        return self.step == 1 and self._unscaled
 
     @property
     def secant(self) -> Secant:

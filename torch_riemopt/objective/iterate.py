@@ -11,7 +11,7 @@ from ..geometry.space import Position
 class Secant(NamedTuple):
     """The gradient g, the last step s and the change y of the gradient, with their products."""
 
-    #: g, s and y, all tangent at the same point.
+    #: g, s, y and whatever was carried along, all tangent at the same point.
     rows: Tensor
     gg: float
     gs: float
@@ -19,6 +19,8 @@ class Secant(NamedTuple):
     ss: float
     sy: float
     yy: float
+    #: The inner products of all rows.
+    products: list[list[float]]
 
 
 class Direction(NamedTuple):
@@ -26,6 +28,8 @@ class Direction(NamedTuple):
     #: The inner product of the vector with the gradient.
     slope: float
     length: float
+    #: Vectors to transport along the step, in the same call as the secant pair.
+    carried: tuple[Tensor, ...] = ()
 
     def scaled(self, factor: float) -> "Direction":
         if factor == 1:

@@ -125,23 +125,23 @@ class Objective:
         self._convert(iterate)
         return math.isfinite(iterate.grad_norm)
 
-    def arrive(self, start: Iterate, end: Iterate, step: Tensor) -> bool:
+    def arrive(self, start: Iterate, end: Iterate, step: Tensor, *carried: Tensor) -> bool:
         """`differentiate` that also gives `end` the secant pair of `step`, in one transfer."""
         if math.isnan(end.loss):
             return False
         if end.secant is None:
             self._backward(end)
-            rows = torch.stack([end.egrad, step, start.gradient])
+            rows = torch.stack([end.egrad, step, start.gradient, *carried])
             rows = self.space.carry(start.position, end.position, rows)
-            end.gradient, _, change = rows.unbind()
+            end.gradient, change = rows[0], rows[2]
             torch.sub(end.gradient, change, out=change)
             end.secant = self.secant(end, rows)
             end.grad_norm = math.sqrt(abs(end.secant.gg))
         return math.isfinite(end.grad_norm)
 
     def secant(self, at: Iterate, rows: Tensor) -> Secant:
-        (gg, gs, gy), (_, ss, sy), (_, _, yy) = self.products(at, rows)
-        return Secant(rows, gg, gs, gy, ss, sy, yy)
+        g, s, y, *_ = products = self.products(at, rows)
+        return Secant(rows, g[0], g[1], g[2], s[1], s[2], y[2], products)
 
     def products(self, at: Iterate, rows: Tensor) -> list[list[float]]:
         """All inner products of `rows`, on the host."""

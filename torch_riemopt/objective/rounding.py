@@ -48,7 +48,7 @@ class Rounding:
 
 
 class Trend:
-    """Tells noise from a wrong slope, by how the change of the loss falls as a search backtracks."""
+    """Tells noise from a wrong slope, by how the loss's change falls as a search backtracks."""
 
     #: The predicted and the true change of the last trial that stood clear of rounding.
     _clear = (math.nan, math.nan)

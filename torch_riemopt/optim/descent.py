@@ -51,7 +51,7 @@ class DescentMethod(RiemannianOptimizer):
         raise NotImplementedError
 
     def _remember(self, objective: Objective, curve: Curve, memory: Memory) -> None:
-        memory["pair"] = curve.secant.rows[1:]
+        memory["pair"] = curve.secant.rows[1:3]
 
     def _iterate(self, objective: Objective, here: Iterate, memory: Memory) -> Iterate:
         options = self._options

@@ -8,8 +8,10 @@ from torch.optim.optimizer import ParamsT
 
 from .. import _validate
 from ..line_search import Armijo, LineSearch
+from ..objective.curve import Curve
 from ..objective.iterate import Direction, Iterate
 from ..objective.objective import Objective
+from . import conjugacy
 from .descent import checked_search, last_secant
 from .run import Memory
 from .spectral import PUBLISHED_BOUNDS, SpectralMethod, spectral_options
@@ -18,7 +20,8 @@ from .spectral import PUBLISHED_BOUNDS, SpectralMethod, spectral_options
 class RGMM(SpectralMethod):
     """Steps along d = -αg + βs, the minimiser of a memoryless BFGS model in the plane of g and s.
 
-    Leggio and Scuppa, "Riemannian Gradient Method with Momentum", Algorithm 3.
+    Leggio and Scuppa, "Riemannian Gradient Method with Momentum", Algorithm 3. With the
+    "adaptive" `bb_rule`, the step starts from the predicted minimum along s; see `conjugacy.py`.
 
     Args:
         line_search: `Armijo(interpolate=True)` by default.
@@ -72,25 +75,43 @@ class RGMM(SpectralMethod):
         step = self._spectral_step(objective, here, secant, memory)
         if secant is None or not (secant.sy > 0 and secant.ss > 0):
             return here.steepest(step)
-        rows, gg, gs, gy, ss, sy, _ = secant
+        _, gg, gs, gy, ss, sy, *_ = secant
+        same_closure = here.secant is not None or not objective.new_closure
+        miss = gs / sy if options["bb_rule"] == "adaptive" and same_closure else 0.0
+        if miss:
+            gg, gs, gy = conjugacy.at_line_minimum(secant, miss)
 
         # The part of ‖g‖² across s. The plane is a line when that is lost in rounding.
         across = gg - gs / ss * gs
-        if not across > 100 * objective.space.eps * gg:
+        if not across > 100 * objective.space.eps * secant.gg:
             return here.steepest(step)
         alpha = step * (gg - gy / sy * gs) / across
         beta = (alpha * gy - gs) / sy
+        if miss:
+            beta = -miss if conjugacy.restart_is_due(gg, gy, miss, memory) else beta - miss
 
-        slope = beta * gs - alpha * gg
+        slope = beta * secant.gs - alpha * (secant.gg - miss * secant.gy)
         length = math.hypot(alpha * math.sqrt(across), (beta - alpha * gs / ss) * math.sqrt(ss))
         unit = 1.0 if options["published"] else step
         gradient_related = (
-            slope <= -options["c1"] * unit * gg and length <= options["c2"] * unit * here.grad_norm
+            slope <= -options["c1"] * unit * secant.gg
+            and length <= options["c2"] * unit * here.grad_norm
         )
         if not gradient_related:
             return here.steepest(step)
-        return Direction((here.gradient * -alpha).add_(rows[1], alpha=beta), slope, length)
+        s = secant.rows[1]
+        vector = (here.gradient * -alpha).add_(s, alpha=beta)
+        if not miss:
+            return Direction(vector, slope, length)
+        y, memory["miss"] = secant.rows[2], miss
+        return Direction(vector.add_(y, alpha=alpha * miss), slope, length, (s, y))
+
+    def _remember(self, objective: Objective, curve: Curve, memory: Memory) -> None:
+        # Only the whole step passes through the minimum of the last line.
+        if (miss := memory.pop("miss", 0.0)) and curve.whole:
+            curve.end.secant = conjugacy.from_line_minimum(curve.secant, miss)
+        super()._remember(objective, curve, memory)
 
     def _adaptive(self, long: float, short: float, memory: Memory) -> float:
-        # With momentum the best λ changes slowly, so keep it unless the new pair rules it out.
-        return min(max(memory["step"], short), long)
+        # A short step loses nothing, since the next one starts from the minimum along it.
+        return short

@@ -17,6 +17,12 @@ Memory = dict[str, Any]
 Iteration = Callable[[Objective, Iterate, Memory], Iterate]
 
 
+def _compact(value: Any) -> Any:
+    """`value`, without the larger tensor that it may be a view of."""
+    partial = isinstance(value, torch.Tensor) and value.untyped_storage().nbytes() > value.nbytes
+    return value.clone() if partial else value
+
+
 class Run:
     """Holds the last accepted point, and puts the parameters there whatever happens.
 
@@ -151,7 +157,7 @@ class Run:
             "x": objective.space.read(),
             "loss": here.loss,
             "grad_norm": here.grad_norm,
-            "memory": self._memory,
+            "memory": {key: _compact(value) for key, value in self._memory.items()},
             "progress": self._progress,
             "stalled": self._stalled,
         }
