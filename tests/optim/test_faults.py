@@ -287,3 +287,18 @@ def test_a_start_opposite_the_optimum_of_a_sphere(method, offset):
     x = geoopt.ManifoldParameter(start, geoopt.Sphere())
     ro.minimize(lambda: x[0], [x], method, rtol=1e-4)
     assert x.norm().item() == pytest.approx(1) and x[0].item() == pytest.approx(-1 if offset else 1)
+
+
+def test_parameters_nudged_before_every_step(method):
+    """As by a clamp or another optimizer. The step length must still be able to grow."""
+    w = torch.full((3,), 1000.0, dtype=DOUBLE, requires_grad=True)
+    optimizer = method([w])
+    for _ in range(100):
+        w.data += 1e-6
+        optimizer.step(lambda: w.square().sum())
+    assert w.norm() < 1
+
+
+def test_a_module_in_place_of_its_parameters(method):
+    with pytest.raises(TypeError, match=r"Pass model.parameters\(\)"):
+        method(nn.Sequential(nn.Linear(2, 2)))

@@ -50,6 +50,8 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         process_group: Any,
         **options: Any,
     ) -> None:
+        if isinstance(params, nn.Module):
+            raise TypeError("params is a module. Pass model.parameters(), and module=model.")
         if module is not None and not isinstance(module, nn.Module):
             raise TypeError(f"module must be a torch.nn.Module, got {type(module).__name__}.")
         self._module, self._process_group = module, process_group

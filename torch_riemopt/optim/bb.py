@@ -8,7 +8,7 @@ from torch.optim.optimizer import ParamsT
 from ..line_search import LineSearch, NonmonotoneArmijo
 from ..objective.iterate import Direction, Iterate
 from ..objective.objective import Objective
-from .descent import checked_search, last_secant
+from .descent import checked_search
 from .run import Memory
 from .spectral import PUBLISHED_BOUNDS, SpectralMethod, alternate, spectral_options
 
@@ -65,8 +65,7 @@ class RiemannianBB(SpectralMethod):
         return cls._published(params, paper | overrides)
 
     def _direction(self, objective: Objective, here: Iterate, memory: Memory) -> Direction:
-        secant = last_secant(objective, here, memory)
-        return here.steepest(self._spectral_step(objective, here, secant, memory))
+        return here.steepest(self._spectral_step(objective, here, memory))
 
     def _adaptive(self, long: float, short: float, memory: Memory) -> float:
         return alternate(long, short, memory)

@@ -36,6 +36,10 @@ def search_along(curve: Curve, line_search: LineSearch, memory: Memory) -> Itera
     return curve.end
 
 
+def keep_pair(curve: Curve, memory: Memory) -> None:
+    memory["pair"] = curve.secant.rows[1:3]
+
+
 def last_secant(objective: Objective, here: Iterate, memory: Memory) -> Secant | None:
     """The gradient at `here` with the pair in `memory`, which may be from another closure."""
     if "pair" not in memory:
@@ -51,7 +55,7 @@ class DescentMethod(RiemannianOptimizer):
         raise NotImplementedError
 
     def _remember(self, objective: Objective, curve: Curve, memory: Memory) -> None:
-        memory["pair"] = curve.secant.rows[1:3]
+        keep_pair(curve, memory)
 
     def _iterate(self, objective: Objective, here: Iterate, memory: Memory) -> Iterate:
         options = self._options
@@ -62,6 +66,6 @@ class DescentMethod(RiemannianOptimizer):
         return curve.end
 
     def _known_step(self, objective: Objective, here: Iterate, memory: Memory) -> float:
-        """The multiple of -g to try without a secant pair; at first, a step of length 1."""
+        """The remembered multiple of -g; at first, a step of length 1."""
         step = memory.get("step") or self._options.get("initial_step") or 1 / here.grad_norm
         return objective.safe_step(here, step)

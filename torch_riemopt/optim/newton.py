@@ -60,10 +60,10 @@ class RiemannianNewton(DescentMethod):
             forcing=forcing_term(here, memory),
             max_inner=self._options["max_inner"],
             radius=longest,
-            reach=min(memory.get("reach", 1.0), longest),
+            reach=min(memory.get("step", 1.0), longest),
         ).direction
-        memory["reach"] = GROWTH * direction.length
+        memory["step"] = GROWTH * direction.length
         return direction
 
     def _remember(self, objective: Objective, curve: Curve, memory: Memory) -> None:
-        memory["reach"] *= curve.step
+        memory["step"] *= curve.step

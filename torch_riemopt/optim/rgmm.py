@@ -12,7 +12,7 @@ from ..objective.curve import Curve
 from ..objective.iterate import Direction, Iterate
 from ..objective.objective import Objective
 from . import conjugacy
-from .descent import checked_search, last_secant
+from .descent import checked_search, keep_pair, last_secant
 from .run import Memory
 from .spectral import PUBLISHED_BOUNDS, SpectralMethod, spectral_options
 
@@ -72,7 +72,7 @@ class RGMM(SpectralMethod):
     def _direction(self, objective: Objective, here: Iterate, memory: Memory) -> Direction:
         options = self._options
         secant = last_secant(objective, here, memory)
-        step = self._spectral_step(objective, here, secant, memory)
+        step = self._spectral_step(objective, here, memory)
         if secant is None or not (secant.sy > 0 and secant.ss > 0):
             return here.steepest(step)
         _, gg, gs, gy, ss, sy, *_ = secant
@@ -111,6 +111,7 @@ class RGMM(SpectralMethod):
         if (miss := memory.pop("miss", 0.0)) and curve.whole:
             curve.end.secant = conjugacy.from_line_minimum(curve.secant, miss)
         super()._remember(objective, curve, memory)
+        keep_pair(curve, memory)
 
     def _adaptive(self, long: float, short: float, memory: Memory) -> float:
         # A short step loses nothing, since the next one starts from the minimum along it.

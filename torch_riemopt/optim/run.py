@@ -28,8 +28,8 @@ class Run:
 
     The state is a dictionary with the entries:
         layout, x, loss, grad_norm: which parameters were trained, and where the last run ended.
-        memory: the method's own. Its entry "step" alone survives a move of the parameters, and its
-            entry "losses" lasts only as long as the closure.
+        memory: the method's own. Its entry "step", the method's scale for the next step, alone
+            survives a move of the parameters. Its entry "losses" lasts as long as the closure.
         progress: the best loss and gradient norm, and for how long rounding has hidden any gain.
         stalled: the objective's fingerprint, if nothing more can be gained from it.
     """

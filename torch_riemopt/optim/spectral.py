@@ -53,24 +53,22 @@ class SpectralMethod(DescentMethod):
     def _bounds(self) -> tuple[float, float]:
         return self._options["min_step"] or 0.0, self._options["max_step"] or math.inf
 
-    def _spectral_step(
-        self, objective: Objective, here: Iterate, secant: Secant | None, memory: Memory
-    ) -> float:
-        """The multiple of -g that the secant pair suggests."""
-        options = self._options
-        if secant is None:
-            step = self._known_step(objective, here, memory)
-        else:
-            if min(secant.ss, secant.sy, secant.yy) > 0:
-                step = self._quotient(secant, memory)
-            elif options["published"] and options["max_step"]:
-                step = options["max_step"]
-            else:
-                step = GROWTH * memory["step"]
-            low, high = self._bounds
-            step = min(max(step, low), high)
-        memory["step"] = objective.safe_step(here, step)
+    def _spectral_step(self, objective: Objective, here: Iterate, memory: Memory) -> float:
+        """The multiple of -g that the last secant pair suggested."""
+        memory["step"] = self._known_step(objective, here, memory)
         return memory["step"]
+
+    def _remember(self, objective: Objective, curve: Curve, memory: Memory) -> None:
+        options, secant = self._options, curve.secant
+        memory["pairs"] = memory.get("pairs", 0) + 1
+        if min(secant.ss, secant.sy, secant.yy) > 0:
+            step = self._quotient(secant, memory)
+        elif options["published"] and options["max_step"]:
+            step = options["max_step"]
+        else:
+            step = GROWTH * curve.step * memory["step"]
+        low, high = self._bounds
+        memory["step"] = min(max(step, low), high)
 
     def _quotient(self, secant: Secant, memory: Memory) -> float:
         long, short = secant.ss / secant.sy, secant.sy / secant.yy
@@ -84,8 +82,3 @@ class SpectralMethod(DescentMethod):
     def _adaptive(self, long: float, short: float, memory: Memory) -> float:
         """The method's own best choice between BB1 (`long`) and BB2 (`short`)."""
         raise NotImplementedError
-
-    def _remember(self, objective: Objective, curve: Curve, memory: Memory) -> None:
-        super()._remember(objective, curve, memory)
-        memory["step"] *= curve.step
-        memory["pairs"] = memory.get("pairs", 0) + 1

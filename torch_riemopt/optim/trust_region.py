@@ -56,7 +56,7 @@ class RiemannianTrustRegion(RiemannianOptimizer):
 
     def _iterate(self, objective: Objective, here: Iterate, memory: Memory) -> Iterate:
         longest = objective.space.longest_step / 2
-        radius = min(memory.get("radius", self._options["initial_radius"]), longest)
+        radius = min(memory.get("step", self._options["initial_radius"]), longest)
         direction, predicted, on_boundary = truncated_cg(
             objective,
             here,
@@ -77,7 +77,7 @@ class RiemannianTrustRegion(RiemannianOptimizer):
                     radius = step * direction.length
                 elif change < 0.75 * model and on_boundary:
                     radius *= 3
-                memory["radius"] = radius
+                memory["step"] = radius
                 return curve.end
             # Shortening the step needs no new Hessian products, as solving again would.
             step /= 4
