@@ -93,3 +93,13 @@ def test_bad_shapes():
     for matrices in (torch.eye(3), torch.ones(2, 3, 4), torch.ones(0, 3, 3)):
         with pytest.raises(ValueError, match="shape"):
             ro.karcher_mean(matrices)
+
+
+@pytest.mark.parametrize("spread", [0.03, 0.3, 1.0, 3.0])
+@pytest.mark.parametrize("tol", [1e-2, 1e-4, 1e-8])
+def test_the_unchecked_last_steps_meet_the_tolerance(spread, tol):
+    for _ in range(20):
+        logs = spread * normal(3, 2, 2)
+        matrices = torch.matrix_exp((logs + logs.mT) / 2)
+        whiten = ro.linalg.inv_sqrtm(ro.karcher_mean(matrices, tol=tol))
+        assert ro.linalg.logm(whiten @ matrices @ whiten).mean(0).norm() <= tol

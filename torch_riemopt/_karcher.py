@@ -86,10 +86,10 @@ class _Advance(NamedTuple):
 
 def _advance(local: _Expansion, step: Tensor | None, target: float) -> _Advance:
     """BB steps for as long as `local` holds. The first is `step`, or the exact one if None."""
-    # The move is no longer than the gradient, so the update errs by less than bound·residual².
+    # The move is no longer than the gradient, so the update errs by under bound·residual²/2.
     # Unless that is negligible a fresh gradient follows, and corrects what float32 gets wrong.
     square = local.residual.square()
-    slack = target - local.noise - local.bound * square
+    slack = target - local.noise - local.bound * square / 2
     last = bool((slack > 0.1 * target).all())
     hessian = local.hessian(torch.float64 if last else torch.float32)
     enough = (slack if last else (_TYPICAL_ERROR * square).clamp_min(0.7 * target)).square()

@@ -46,7 +46,7 @@ def check_gradient(
     """
     require_callable(loss_fn)
     optimizer = RiemannianGD(params, module=module)
-    if not optimizer._trained():
+    if not optimizer._can_move():
         raise ValueError("Nothing to check: no parameter has requires_grad=True.")
     with optimizer._run(loss_fn) as run:
         objective, here = run.objective, run.here

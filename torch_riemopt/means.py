@@ -80,9 +80,9 @@ def _checked_factors(matrices: Tensor) -> Tensor:
 def _checked_weights(weights: Any, factors: Tensor) -> Tensor:
     """Weights of shape (..., m, 1, 1) that sum to 1."""
     shape = factors.shape[:-2]
-    weights = (
-        factors.new_ones(shape) if weights is None else _validate.real_tensor("weights", weights)
-    )
+    if weights is None:
+        return factors.new_full((*shape, 1, 1), 1 / shape[-1])
+    weights = _validate.real_tensor("weights", weights)
     fits = all(a in (1, b) for a, b in zip(weights.shape[::-1], shape[::-1], strict=False))
     if weights.shape[-1:] != shape[-1:] or not fits:
         raise ValueError(

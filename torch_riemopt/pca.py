@@ -72,9 +72,13 @@ def pca(
         # Squares of the data stay in range, whatever its units.
         unit = max(-float(centred.min()), float(centred.max())) or 1.0
         centred /= unit
+        samples, features = data.shape
+        if 2 * features <= samples and features <= 100 * n_components:
+            # R has the same principal axes in fewer rows, and costs less than the passes it saves.
+            centred = torch.linalg.qr(centred, mode="r").R
 
         basis, result = _dominant_subspace(
-            centred, n_components, tol, method=method, max_iter=max_iter, progress=progress
+            centred, n_components, samples, tol, method=method, max_iter=max_iter, progress=progress
         )
         basis, spreads = _principal_axes(centred, basis)
     if not result.converged:
@@ -88,7 +92,7 @@ def pca(
     total = float(torch.linalg.vector_norm(centred)) or 1.0
     return PCAFit(
         components=(basis * signs).mT.to(data.dtype).contiguous(),
-        explained_variance=((spreads * unit).square() / (len(data) - 1)).to(data.dtype),
+        explained_variance=((spreads * unit).square() / (samples - 1)).to(data.dtype),
         explained_variance_ratio=(spreads / total).square().to(data.dtype),
         mean=mean.to(data.dtype),
         result=result,
@@ -124,7 +128,7 @@ def _principal_axes(centred: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _dominant_subspace(
-    centred: Tensor, k: int, tol: float, **options: Any
+    centred: Tensor, k: int, samples: int, tol: float, **options: Any
 ) -> tuple[Tensor, Result]:
     # One power step from a fixed seed sorts the scales, and finds directions without variance.
     generator = torch.Generator(centred.device).manual_seed(0)
@@ -132,7 +136,7 @@ def _dominant_subspace(
     sketch = centred.mT @ torch.linalg.qr(centred @ probe).Q
     basis, spreads = _principal_axes(centred, torch.linalg.qr(sketch).Q)
     eps = torch.finfo(centred.dtype).eps
-    negligible = eps * max(*centred.shape, 100) * (float(spreads[0]) or 1.0)
+    negligible = eps * max(samples, centred.shape[1], 100) * (float(spreads[0]) or 1.0)
     rank = max(int((spreads > negligible).sum()), 1)
     condition = float(spreads[0] / spreads[rank - 1].clamp_min(negligible))
 

@@ -97,7 +97,7 @@ def minimize(
             "method must be an optimizer class of torch_riemopt or its .published, such as "
             f"torch_riemopt.RGMM; got {method!r}."
         )
-    if not optimizer._trained():
+    if not optimizer._can_move():
         raise ValueError("Nothing to minimize: no parameter has requires_grad=True and lr > 0.")
 
     began = time.perf_counter()

@@ -302,3 +302,13 @@ def test_parameters_nudged_before_every_step(method):
 def test_a_module_in_place_of_its_parameters(method):
     with pytest.raises(TypeError, match=r"Pass model.parameters\(\)"):
         method(nn.Sequential(nn.Linear(2, 2)))
+
+
+@pytest.mark.parametrize("shape", [(6, 6), (6, 3)])
+def test_a_gradient_of_pure_rounding_noise_keeps_the_manifold(method, shape):
+    """The loss is constant on the manifold, and steps are relative to the gradient's size."""
+    x = geoopt.ManifoldParameter(frame(*shape, dtype=torch.float32), geoopt.Stiefel())
+    optimizer = method([x])
+    for scale in torch.rand(30).add(1).tolist():
+        optimizer.step(lambda scale=scale: scale * x.square().sum())
+    assert_close(x.mT @ x, torch.eye(shape[1]), atol=1e-5, rtol=0)

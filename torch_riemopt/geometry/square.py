@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .base import Geometry, Point
-from .stiefel import SHORT, Stiefel, orthonormalise
+from .stiefel import Stiefel, orthonormalise
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Square(Geometry):
         return torch.sub(v, v.mH).mul_(0.5)
 
     def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
-        v = self.tangent(p, v) if length > SHORT else v
+        # Even a gradient made of rounding errors is exactly skew, so `v` needs no projection.
         return orthonormalise(self.embed(p, v).add_(p.x), length)
 
     def transport(self, p: Point, q: Point, v: Tensor) -> Tensor:

@@ -9,9 +9,6 @@ from .._matrix import eye_like, q_factor, sym
 from ..manifolds.orthonormal import SpecialOrthogonal, orthonormal_violation
 from .base import Geometry, Point
 
-#: A step made of magnified rounding errors need not be tangent. Up to this length that is harmless.
-SHORT = 0.5
-
 
 def orthonormalise(a: Tensor, length: float) -> Tensor:
     """The Q factor of a point plus a tangent vector that is no longer than `length`."""
@@ -66,7 +63,8 @@ class Stiefel(Geometry):
         return v
 
     def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
-        return orthonormalise(p.x + (self.tangent(p, v) if length > SHORT else v), length)
+        # A step made of magnified rounding errors need not be tangent; a short one is harmless.
+        return orthonormalise(p.x + (self.tangent(p, v) if length > 0.5 else v), length)
 
     def log(self, p: Point, q: Point) -> Tensor:
         """The inverse of the QR retraction; NaN where `q` is beyond its reach."""

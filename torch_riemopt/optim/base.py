@@ -26,6 +26,10 @@ _PER_GROUP = ("lr", "weight_decay")
 Method = TypeVar("Method", bound="RiemannianOptimizer")
 
 
+def _moves(param: Tensor, group: dict[str, Any]) -> bool:
+    return param.requires_grad and group["lr"] > 0 and param.numel() > 0
+
+
 class RiemannianOptimizer(torch.optim.Optimizer):
     """Treats all parameters as one point. A method implements `_iterate`."""
 
@@ -107,6 +111,9 @@ class RiemannianOptimizer(torch.optim.Optimizer):
     def _params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
 
+    def _can_move(self) -> bool:
+        return any(_moves(p, group) for group in self.param_groups for p in group["params"])
+
     def _trained(self) -> dict[int, tuple[Tensor, dict[str, Any]]]:
         """The parameters that can move, each once, with their groups, by their index among all."""
         members = ((p, group) for group in self.param_groups for p in group["params"])
@@ -114,10 +121,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
         return {
             index: (param, group)
             for index, (param, group) in enumerate(members)
-            if param.requires_grad
-            and group["lr"] > 0
-            and param.numel()
-            and first_seen.setdefault(id(param), index) == index
+            if _moves(param, group) and first_seen.setdefault(id(param), index) == index
         }
 
     def _names(self) -> dict[int, str]:
@@ -208,7 +212,7 @@ class RiemannianOptimizer(torch.optim.Optimizer):
             # A scheduler that ends at zero can overshoot it by rounding.
             if not group["lr"] >= -1e-12:
                 _validate.non_negative("lr", group["lr"])
-        if not self._trained():
+        if not self._can_move():
             self.zero_grad()
             with torch.enable_grad():
                 return closure()
