@@ -90,7 +90,7 @@ def main() -> None:
         f"component error against torch.linalg.eigh: {(fit.components - vectors).abs().max():.1e}"
     )
     print(f"variance error against torch.linalg.eigh: {variance_error:.1e}")
-    draw(fit, data, labels, title).savefig(args.figure, dpi=120)
+    draw(fit, data, labels.cpu(), title).savefig(args.figure, dpi=120)
     print(f"figure: {args.figure}")
 
 
