@@ -1,6 +1,7 @@
 """Times this package beside pymanopt, geoopt, pyRiemann and direct solvers."""
 
-from collections.abc import Callable
+from argparse import Namespace
+from collections.abc import Callable, Iterator
 
 from benchmarks import direct, overhead, race, report
 from benchmarks.speed_problems import PROBLEMS
@@ -15,6 +16,21 @@ PARTS: dict[str, Callable[[int], list[str]]] = {
 ALL = ["peers", "methods", *PARTS, "memory"]
 
 
+def measurements(args: Namespace, threads: int) -> Iterator[list[str]]:
+    report.use_threads(threads)
+    label = "1 thread" if threads == 1 else f"{threads} threads"
+    yield [f"## {label}"]
+    if "peers" in args.parts:
+        yield race.against_peers(args.problems, args.repeats, args.cap, args.output, label)
+    if "methods" in args.parts:
+        yield race.among_our_methods(args.problems, args.repeats, args.cap)
+    for name, measure in PARTS.items():
+        if name in args.parts:
+            yield measure(args.repeats)
+    if "memory" in args.parts:
+        yield overhead.memory_over_time()
+
+
 def main() -> None:
     parser = report.parser(__doc__, "speed", threads=False)
     parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
@@ -26,20 +42,9 @@ def main() -> None:
 
     sections = [report.machine("numpy", "pymanopt", "pyriemann", "scikit-learn")]
     for threads in args.threads:
-        report.use_threads(threads)
-        label = "1 thread" if threads == 1 else f"{threads} threads"
-        sections.append(f"## {label}")
-        if "peers" in args.parts:
-            sections += race.against_peers(
-                args.problems, args.repeats, args.cap, args.output, label
-            )
-        if "methods" in args.parts:
-            sections += race.among_our_methods(args.problems, args.repeats, args.cap)
-        for name, measure in PARTS.items():
-            if name in args.parts:
-                sections += measure(args.repeats)
-        if "memory" in args.parts:
-            sections += overhead.memory_over_time()
+        for measured in measurements(args, threads):
+            sections += measured
+            report.save(args.output, *sections)
     report.publish(args.output, *sections)
 
 
