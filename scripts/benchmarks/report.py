@@ -36,8 +36,15 @@ def use_threads(count: int) -> None:
     torch.set_num_threads(count)
 
 
+def rest() -> None:
+    """Waits for NumPy's idle threads to stop spinning, which would slow the next solver."""
+    if torch.get_num_threads() > 1:
+        time.sleep(0.2)
+
+
 def timed(function: Callable[[], object]) -> Callable[[], float]:
     def timer() -> float:
+        rest()
         began = time.perf_counter()
         function()
         return time.perf_counter() - began

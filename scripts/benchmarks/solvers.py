@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
@@ -13,12 +14,16 @@ import numpy as np
 import pymanopt
 import torch
 from pymanopt.optimizers import ConjugateGradient, TrustRegions
+from threadpoolctl import ThreadpoolController
 
 import torch_riemopt as ro
 
+from . import report
 from .speed_problems import Problem
 
 RTOL = 1e-6
+#: NumPy's threads spin after a call, and so take a core from torch's.
+_serial_numpy = partial(ThreadpoolController().select(internal_api="openblas").limit, limits=1)
 
 
 class Outcome(NamedTuple):
@@ -44,12 +49,17 @@ class Counter:
         return counted
 
 
+def gradient_norm(problem: Problem, x: np.ndarray) -> float:
+    with _serial_numpy():
+        return problem.gradient_norm(x)
+
+
 def tolerance(problem: Problem) -> float:
-    return RTOL * problem.gradient_norm(problem.start)
+    return RTOL * gradient_norm(problem, problem.start)
 
 
 def judged(problem: Problem, x: np.ndarray, seconds: float, counter: Counter) -> Outcome:
-    solved = problem.gradient_norm(x) <= tolerance(problem) * (1 + 1e-6)
+    solved = gradient_norm(problem, x) <= tolerance(problem) * (1 + 1e-6)
     return Outcome(seconds if solved else math.inf, counter.calls)
 
 
@@ -63,7 +73,7 @@ def ours(problem: Problem, cap: float, **options: Any) -> Outcome:
 
 
 def by_pymanopt(
-    problem: Problem, cap: float, optimizer: Callable[..., Any], numpy: bool
+    problem: Problem, cap: float, optimizer: Callable[..., Any], numpy: bool, serial: bool
 ) -> Outcome:
     manifold, counter = problem.kind.pymanopt(problem.start.shape), Counter()
     turn = (lambda x: x.T) if problem.kind.pymanopt_transposed else (lambda x: x)
@@ -91,9 +101,12 @@ def by_pymanopt(
         verbosity=0,
     )
     start = turn(problem.start.copy())
-    began = time.perf_counter()
-    x = solver.run(posed, initial_point=start).point
-    return judged(problem, turn(x), time.perf_counter() - began, counter)
+    with _serial_numpy() if serial else nullcontext():
+        began = time.perf_counter()
+        x = solver.run(posed, initial_point=start).point
+        seconds = time.perf_counter() - began
+    report.rest()
+    return judged(problem, turn(x), seconds, counter)
 
 
 def by_geoopt(problem: Problem, cap: float, canonical: bool, **options: str) -> Outcome:
@@ -110,7 +123,7 @@ def by_geoopt(problem: Problem, cap: float, canonical: bool, **options: str) -> 
         return value.item()
 
     seconds = 0.0
-    while seconds < cap and problem.gradient_norm(x.detach().numpy()) > target:
+    while seconds < cap and gradient_norm(problem, x.detach().numpy()) > target:
         began = time.perf_counter()
         optimizer.step(closure)
         seconds += time.perf_counter() - began
@@ -138,7 +151,12 @@ def _pymanopt_settings(numpy: bool) -> dict[str, Solver]:
     optimizers = {"trust region": TrustRegions} | {
         f"CG {rule}": partial(ConjugateGradient, beta_rule=rule) for rule in rules
     }
-    return {n: _tolerant(by_pymanopt, optimizer=o, numpy=numpy) for n, o in optimizers.items()}
+    # With the torch backend both libraries' threads are at work, and fewer may be faster.
+    pools = {"": False} if numpy else {"": False, ", serial NumPy": True}
+    return {
+        name + label: _tolerant(by_pymanopt, optimizer=optimizer, numpy=numpy, serial=serial)
+        for (name, optimizer), (label, serial) in product(optimizers.items(), pools.items())
+    }
 
 
 def _geoopt_settings(canonical: bool) -> dict[str, Solver]:
