@@ -1,5 +1,6 @@
 """Matrices with orthonormal columns, real or complex, under the Frobenius metric."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -10,15 +11,30 @@ from ..manifolds.orthonormal import SpecialOrthogonal, orthonormal_violation
 from .base import Geometry, Point
 
 
+def _gram_schmidt(a: Tensor) -> Tensor:
+    """The Q factors of a batch. With the batch innermost, each operation runs along all of it."""
+    columns = a.movedim((-1, -2), (0, 1)).clone(memory_format=torch.contiguous_format)
+    for done, column in enumerate(columns.unbind(), 1):
+        column.mul_((column.conj() * column).sum(0).rsqrt_())
+        if done < len(columns):
+            rest = columns[done:]
+            rest.addcmul_((rest * column.conj()).sum(1, keepdim=True), column, value=-1)
+    return columns.movedim((0, 1), (-1, -2)).contiguous()
+
+
 def orthonormalise(a: Tensor, length: float) -> Tensor:
     """The Q factor of a point plus a tangent vector that is no longer than `length`."""
     if length > 300:
         return q_factor(a)
-    # Cholesky QR is the fastest, but loses orthogonality by eps·cond(a)² ≤ eps·(1 + length²).
-    factor, _ = torch.linalg.cholesky_ex(a.mH @ a, upper=True)
-    q = torch.linalg.solve_triangular(factor, a, upper=True, left=False)
-    eps = torch.finfo(a.dtype).eps
-    error = eps * (1 + length * length)
+    eps, condition = torch.finfo(a.dtype).eps, math.hypot(1, length)
+    if a.shape[-1] <= 4 and a.shape[:-2].numel() >= 200:
+        # LAPACK would spend its time on calls, one for each small matrix.
+        q, error = _gram_schmidt(a), eps * condition
+    else:
+        # Cholesky QR is the fastest, but loses more orthogonality.
+        factor, _ = torch.linalg.cholesky_ex(a.mH @ a, upper=True)
+        q = torch.linalg.solve_triangular(factor, a, upper=True, left=False)
+        error = eps * condition**2
     while error > 10 * eps:
         # A Newton-Schulz step squares the error.
         q, error = (q @ (q.mH @ q)).mul_(-0.5).add_(q, alpha=1.5), error * error

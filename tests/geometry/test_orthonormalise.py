@@ -1,0 +1,28 @@
+"""Every kernel of the QR retraction gives NumPy's Q factor."""
+
+import numpy as np
+import pytest
+import torch
+
+from torch_riemopt.geometry.stiefel import Stiefel, orthonormalise
+
+
+@pytest.mark.parametrize("length", [0.0, 1e-3, 2.0, 9.0, 299.0, 1e4])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex128])
+@pytest.mark.parametrize("shape", [(7, 3), (5, 6, 6), (200, 3, 3), (20, 10, 9, 4), (200, 5, 1)])
+def test_the_factor_is_numpys_and_orthonormal_to_rounding(shape, dtype, length):
+    x = torch.linalg.qr(torch.randn(shape, dtype=dtype)).Q
+    # A step of low rank gives the worst condition.
+    push = torch.randn(*shape[:-1], 1, dtype=dtype) @ torch.randn(1, shape[-1], dtype=dtype)
+    v = Stiefel().tangent(Stiefel().point(x), push)
+    a = x + v * length / torch.linalg.matrix_norm(v, keepdim=True)
+    given = a.clone()
+
+    q = orthonormalise(a, length)
+
+    expected, r = np.linalg.qr(a.cpu().numpy().astype(complex))
+    expected *= np.sign(r.diagonal(axis1=-2, axis2=-1).real)[..., None, :]
+    eps = torch.finfo(dtype).eps
+    assert np.abs(q.cpu().numpy() - expected).max() <= 20 * eps * (1 + length**2)
+    assert (q.mH @ q - torch.eye(shape[-1])).abs().max() <= 50 * eps
+    assert torch.equal(a, given)
