@@ -103,3 +103,9 @@ def test_the_unchecked_last_steps_meet_the_tolerance(spread, tol):
         matrices = torch.matrix_exp((logs + logs.mT) / 2)
         whiten = ro.linalg.inv_sqrtm(ro.karcher_mean(matrices, tol=tol))
         assert ro.linalg.logm(whiten @ matrices @ whiten).mean(0).norm() <= tol
+
+
+def test_the_mean_can_become_a_parameter():
+    mean = ro.karcher_mean(torch.stack([torch.eye(2), 4 * torch.eye(2)])).requires_grad_()
+    mean.square().sum().backward()
+    assert torch.allclose(mean.grad, 4 * torch.eye(2))

@@ -33,10 +33,12 @@ def karcher_mean(
     _validate.positive_or_none("tol", tol)
     _validate.count("max_iter", max_iter)
     with torch.autocast(matrices.device.type, enabled=False):
-        factors = _checked_factors(matrices)
-        weights = _checked_weights(weights, factors)
         target = tol or (1e-8 if matrices.dtype == torch.float64 else 1e-5)
-        root, residual, noise = barzilai_borwein(factors, weights, target, max_iter)
+        # This makes small operations cheaper. The mean is formed outside, so autograd can use it.
+        with torch.inference_mode():
+            factors = _checked_factors(matrices)
+            weights = _checked_weights(weights, factors)
+            root, residual, noise = barzilai_borwein(factors, weights, target, max_iter)
         if not (residual <= (target if tol else noise.clamp_min(target))).all():
             warnings.warn(
                 f"karcher_mean did not converge: the residual is {float(residual.max()):.1e}, "
