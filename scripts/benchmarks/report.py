@@ -38,8 +38,10 @@ def use_threads(count: int) -> None:
 
 def rest() -> None:
     """Waits for NumPy's idle threads to stop spinning, which would slow the next solver."""
-    if torch.get_num_threads() > 1:
-        time.sleep(0.2)
+    until = time.perf_counter() + (0.2 if torch.get_num_threads() > 1 else 0)
+    # A core that slept would start slowly.
+    while time.perf_counter() < until:
+        pass
 
 
 def timed(function: Callable[[], object]) -> Callable[[], float]:

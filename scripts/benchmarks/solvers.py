@@ -67,6 +67,7 @@ def ours(problem: Problem, cap: float, **options: Any) -> Outcome:
     x = geoopt.ManifoldParameter(torch.tensor(problem.start), problem.kind.geoopt())
     counter = Counter()
     closure = partial(counter.wrap(problem.torch_loss()), x)
+    report.rest()
     began = time.perf_counter()
     ro.minimize(closure, [x], rtol=RTOL, max_time=cap, **options)
     return judged(problem, x.detach().numpy(), time.perf_counter() - began, counter)
@@ -101,11 +102,11 @@ def by_pymanopt(
         verbosity=0,
     )
     start = turn(problem.start.copy())
+    report.rest()
     with _serial_numpy() if serial else nullcontext():
         began = time.perf_counter()
         x = solver.run(posed, initial_point=start).point
         seconds = time.perf_counter() - began
-    report.rest()
     return judged(problem, turn(x), seconds, counter)
 
 
@@ -122,6 +123,7 @@ def by_geoopt(problem: Problem, cap: float, canonical: bool, **options: str) -> 
         value.backward()
         return value.item()
 
+    report.rest()
     seconds = 0.0
     while seconds < cap and gradient_norm(problem, x.detach().numpy()) > target:
         began = time.perf_counter()
