@@ -14,16 +14,13 @@ import numpy as np
 import pymanopt
 import torch
 from pymanopt.optimizers import ConjugateGradient, TrustRegions
-from threadpoolctl import ThreadpoolController
 
 import torch_riemopt as ro
 
 from . import report
-from .speed_problems import Problem
+from .speed_problems import Problem, serial_numpy
 
 RTOL = 1e-6
-#: NumPy's threads spin after a call, and so take a core from torch's.
-_serial_numpy = partial(ThreadpoolController().select(internal_api="openblas").limit, limits=1)
 
 
 class Outcome(NamedTuple):
@@ -49,17 +46,12 @@ class Counter:
         return counted
 
 
-def gradient_norm(problem: Problem, x: np.ndarray) -> float:
-    with _serial_numpy():
-        return problem.gradient_norm(x)
-
-
 def tolerance(problem: Problem) -> float:
-    return RTOL * gradient_norm(problem, problem.start)
+    return RTOL * problem.gradient_norm(problem.start)
 
 
 def judged(problem: Problem, x: np.ndarray, seconds: float, counter: Counter) -> Outcome:
-    solved = gradient_norm(problem, x) <= tolerance(problem) * (1 + 1e-6)
+    solved = problem.gradient_norm(x) <= tolerance(problem) * (1 + 1e-6)
     return Outcome(seconds if solved else math.inf, counter.calls)
 
 
@@ -103,7 +95,7 @@ def by_pymanopt(
     )
     start = turn(problem.start.copy())
     report.rest()
-    with _serial_numpy() if serial else nullcontext():
+    with serial_numpy() if serial else nullcontext():
         began = time.perf_counter()
         x = solver.run(posed, initial_point=start).point
         seconds = time.perf_counter() - began
@@ -125,7 +117,7 @@ def by_geoopt(problem: Problem, cap: float, canonical: bool, **options: str) -> 
 
     report.rest()
     seconds = 0.0
-    while seconds < cap and gradient_norm(problem, x.detach().numpy()) > target:
+    while seconds < cap and problem.gradient_norm(x.detach().numpy()) > target:
         began = time.perf_counter()
         optimizer.step(closure)
         seconds += time.perf_counter() - began

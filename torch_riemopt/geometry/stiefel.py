@@ -26,6 +26,7 @@ def orthonormalise(a: Tensor, length: float) -> Tensor:
     """The Q factor of a point plus a tangent vector that is no longer than `length`."""
     if length > 300:
         return q_factor(a)
+    # aᴴa = I + vᴴv for the tangent vector v, which bounds the condition number.
     eps, condition = torch.finfo(a.dtype).eps, math.hypot(1, length)
     if a.shape[-1] <= 4 and a.shape[:-2].numel() >= 200:
         # LAPACK would spend its time on calls, one for each small matrix.
