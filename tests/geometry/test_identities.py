@@ -8,7 +8,7 @@ from torch.testing import assert_close
 from support import MANIFOLDS, frame, invariant, normal, spd
 from torch_riemopt.geometry.space import Space
 
-pytestmark = pytest.mark.usefixtures("device")
+pytestmark = pytest.mark.usefixtures("device", "either_kernels")
 
 GEODESIC = [
     "euclidean",

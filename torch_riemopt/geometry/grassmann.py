@@ -14,8 +14,7 @@ from .stiefel import Stiefel
 
 @dataclass(frozen=True)
 class Grassmann(Stiefel):
-    def _twice_normal(self, overlap: Tensor) -> Tensor:
-        return overlap + overlap
+    _turns = False
 
     def exp(self, p: Point, v: Tensor, length: float) -> Tensor:
         return grassmann_exp(p.x, v)

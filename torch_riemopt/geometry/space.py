@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _host
 from .base import Point
 from .block import Block, checked_geometry, is_square, manifold_of, matrix_form
 from .euclidean import Euclidean
@@ -194,6 +195,12 @@ class Space:
         if not self.orthonormal:
             others = self._join(self._each("lower", position, self._split(others)))
         return torch.nn.functional.linear(rows, others)
+
+    def products(self, position: Position, rows: Tensor) -> list[list[float]]:
+        """The inner products of `rows` with each other, on the host."""
+        if self.orthonormal and _host.suits(rows, rows.shape[0]):
+            return _host.gram(rows)
+        return self.gram(position, rows).tolist()
 
     def gradient(self, position: Position, egrad: Tensor) -> Tensor:
         return self._join(self._each("gradient", position, self._split(egrad)))

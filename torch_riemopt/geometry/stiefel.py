@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .. import _host
 from .._matrix import eye_like, q_factor, sym
 from ..manifolds.orthonormal import SpecialOrthogonal, orthonormal_violation
 from .base import Geometry, Point
@@ -22,6 +23,17 @@ def _gram_schmidt(a: Tensor) -> Tensor:
     return columns.movedim((0, 1), (-1, -2)).contiguous()
 
 
+def _is_one_small_frame(x: Tensor) -> bool:
+    return x.ndim == 2 and _host.suits(x, x.shape[1])
+
+
+def _cholesky_qr(a: Tensor) -> Tensor:
+    if _is_one_small_frame(a):
+        return _host.cholesky_qr(a)
+    factor, _ = torch.linalg.cholesky_ex(a.mH @ a, upper=True)
+    return torch.linalg.solve_triangular(factor, a, upper=True, left=False)
+
+
 def orthonormalise(a: Tensor, length: float) -> Tensor:
     """The Q factor of a point plus a tangent vector that is no longer than `length`."""
     if length > 300:
@@ -33,9 +45,7 @@ def orthonormalise(a: Tensor, length: float) -> Tensor:
         q, error = _gram_schmidt(a), eps * condition
     else:
         # Cholesky QR is the fastest, but loses more orthogonality.
-        factor, _ = torch.linalg.cholesky_ex(a.mH @ a, upper=True)
-        q = torch.linalg.solve_triangular(factor, a, upper=True, left=False)
-        error = eps * condition**2
+        q, error = _cholesky_qr(a), eps * condition**2
     while error > 10 * eps:
         # A Newton-Schulz step squares the error.
         q, error = (q @ (q.mH @ q)).mul_(-0.5).add_(q, alpha=1.5), error * error
@@ -52,6 +62,9 @@ def _lu_without_pivots(a: Tensor) -> tuple[Tensor, Tensor]:
 
 @dataclass(frozen=True)
 class Stiefel(Geometry):
+    #: Whether turning the columns within their span is a tangent move.
+    _turns = True
+
     def violation(self, p: Point) -> tuple[float, str]:
         return orthonormal_violation(p.x)
 
@@ -63,10 +76,12 @@ class Stiefel(Geometry):
 
     def _twice_normal(self, overlap: Tensor) -> Tensor:
         """From xᴴv, the matrix s for which xs/2 is the normal part of v."""
-        return overlap + overlap.mH
+        return overlap + (overlap.mH if self._turns else overlap)
 
     def _project_(self, x: Tensor, v: Tensor) -> Tensor:
         """`tangent` in place. It avoids `@`, which copies a batch to broadcast it."""
+        if v.ndim <= 3 and _is_one_small_frame(x):
+            return _host.project_(x, v, symmetric=self._turns)
         if v.ndim == 2:
             return v.addmm_(x, self._twice_normal(torch.mm(x.mH, v)), alpha=-0.5)
         if v.ndim == 3:

@@ -145,12 +145,12 @@ class Objective:
 
     def products(self, at: Iterate, rows: Tensor) -> list[list[float]]:
         """All inner products of `rows`, on the host."""
-        gram = self.space.gram(at.position, rows).tolist()
+        gram = self.space.products(at.position, rows)
         low, high = self._safe_squares
         if not low < gram[0][0] < high:
             # A square that underflowed to zero would pass for convergence.
             scales = rows.abs().amax(-1, keepdim=True).clamp_min(low)
-            gram = self.space.gram(at.position, rows / scales).tolist()
+            gram = self.space.products(at.position, rows / scales)
             sizes = scales.flatten().tolist()
             return [
                 [entry * a * b for entry, b in zip(row, sizes, strict=True)]

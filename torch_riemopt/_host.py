@@ -1,0 +1,59 @@
+"""Small matrix work on the CPU, by SciPy's BLAS on the memory of the tensors.
+
+A call of torch costs more, and its factorisations and batched products wake its other threads
+however little there is to share. Waking an idle core can take longer than a whole solve.
+
+BLAS reads by columns, so these kernels hand it each matrix transposed, which needs no copy.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+from torch import Tensor
+
+#: From this many multiplications OpenBLAS starts threads of its own, which would fight torch's.
+WORK_LIMIT = 2**19
+
+
+def suits(tensor: Tensor, reuse: int) -> bool:
+    """Whether a product that uses each entry of `tensor` `reuse` times belongs here."""
+    return tensor.is_cpu and tensor.is_floating_point() and tensor.numel() * reuse < WORK_LIMIT
+
+
+@cache
+def _routines(dtype: np.dtype) -> tuple[Any, ...]:
+    return get_blas_funcs("gemm", dtype=dtype), *get_lapack_funcs(("potrf", "trtri"), dtype=dtype)
+
+
+def gram(rows: Tensor) -> list[list[float]]:
+    """All dot products of `rows`."""
+    columns = rows.numpy().T
+    gemm, _, _ = _routines(columns.dtype)
+    return gemm(1.0, columns, columns, trans_a=True).tolist()
+
+
+def cholesky_qr(a: Tensor) -> Tensor:
+    """The Q factor of one well-conditioned matrix."""
+    q = torch.empty_like(a)
+    given, result = a.numpy().T, q.numpy().T
+    gemm, potrf, trtri = _routines(given.dtype)
+    factor, _ = potrf(gemm(1.0, given, given, trans_b=True))
+    inverse, _ = trtri(factor)
+    # BLAS works in place unless the layout is unusual, and then the assignment costs nothing.
+    result[...] = gemm(1.0, inverse, given, trans_a=True, c=result, overwrite_c=True)
+    return q
+
+
+@np.errstate(all="ignore")
+def project_(x: Tensor, v: Tensor, symmetric: bool) -> Tensor:
+    """Subtracts x·sym(xᵀv), or x·xᵀv, from `v` or from each matrix of a stack."""
+    frame, vectors = x.numpy().T, v.numpy()
+    gemm, _, _ = _routines(frame.dtype)
+    for vector in (vectors.T,) if vectors.ndim == 2 else vectors.swapaxes(1, 2):
+        half = gemm(-0.5, vector, frame, trans_b=True)
+        normal = half + (half.T if symmetric else half)
+        vector[...] = gemm(1.0, normal, frame, 1.0, vector, overwrite_c=True)
+    return v
