@@ -18,6 +18,7 @@ def _seed():
 def torch_kernels(monkeypatch):
     """Sends small inputs the way of large ones, and of those on a GPU."""
     monkeypatch.setattr(_host, "WORK_LIMIT", 0)
+    monkeypatch.setattr(_host, "LARGEST_EIGH", 0)
 
 
 @pytest.fixture(params=["host", "torch"])

@@ -1,5 +1,7 @@
 """The kernels for small inputs on the CPU agree with torch, whatever the layout in memory."""
 
+from functools import partial
+
 import geoopt
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_riemopt as ro
-from support import DOUBLE, frame, normal
+from support import DOUBLE, frame, normal, spd
 from torch_riemopt import _host
 
 LAYOUTS = {
@@ -65,3 +67,18 @@ def test_a_run_takes_the_same_steps_with_either_kernels(method, request):
     request.getfixturevalue("torch_kernels")
     assert_close(end_point(), on_host)
     assert not torch.allclose(on_host, start)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_compiled_caller_gets_the_same_results():
+    start, target, matrices = frame(9, 3), normal(9, 3), spd(4, 3)
+
+    def end_point(wrap):
+        x = geoopt.ManifoldParameter(start.clone(), geoopt.Stiefel())
+        optimizer = ro.RGMM([x], max_iter=2)
+        wrap(lambda: optimizer.step(lambda: (x - target).square().sum()))()
+        return x.detach()
+
+    compiled = partial(torch.compile, backend="eager")
+    assert_close(end_point(compiled), end_point(lambda step: step))
+    assert_close(compiled(ro.karcher_mean)(matrices), ro.karcher_mean(matrices))

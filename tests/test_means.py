@@ -7,6 +7,8 @@ from torch.testing import assert_close
 import torch_riemopt as ro
 from support import DOUBLE, frame, normal, spd
 
+pytestmark = pytest.mark.usefixtures("either_kernels")
+
 PAPER = [
     [[1.0, 0.2, -0.6], [0.2, 3.1, -0.7], [-0.6, -0.7, 1.7]],
     [[1.8, 0.05, 0.2], [0.05, 0.5, -0.6], [0.2, -0.6, 1.5]],
@@ -50,6 +52,14 @@ def test_commuting_matrices_of_very_different_sizes(dtype):
     assert_close(mean, (q * logs.mean(0).exp() @ q.mT).to(dtype), atol=0, rtol=1e-3)
 
 
+@pytest.mark.parametrize("unit", [1e-300, 1e300])
+def test_the_mean_has_the_unit_of_the_data_whatever_numpy_is_told(unit):
+    matrices = unit * np.array(PAPER)
+    with np.errstate(all="raise"):
+        mean = ro.karcher_mean(matrices)
+    np.testing.assert_allclose(mean / unit, MEAN, atol=1e-7)
+
+
 def test_kinds_of_input():
     integers = np.array([[[1, 0], [0, 4]], [[9, 0], [0, 4]]])
     tracked = torch.tensor(integers, dtype=DOUBLE, requires_grad=True)
@@ -74,6 +84,8 @@ def test_it_warns_if_it_did_not_converge():
         ([[1, 0], [0, -1]], "not positive definite"),
         ([[2, 1], [0, 2]], r"not symmetric.*A \+ A.mT"),
         ([[1, 0], [0, np.nan]], "NaN"),
+        ([[1, 0], [0, np.inf]], "infinite"),
+        ([[0, 0], [0, 0]], "is singular"),
     ],
 )
 def test_a_faulty_matrix_is_named(faulty, message):

@@ -1,4 +1,4 @@
-"""Small matrix work on the CPU, by SciPy's BLAS on the memory of the tensors.
+"""Small matrix work on the CPU, by NumPy and SciPy on the memory of the tensors.
 
 A call of torch costs more, and its factorisations and batched products wake its other threads
 however little there is to share. Waking an idle core can take longer than a whole solve.
@@ -6,8 +6,10 @@ however little there is to share. Waking an idle core can take longer than a who
 BLAS reads by columns, so these kernels hand it each matrix transposed, which needs no copy.
 """
 
-from functools import cache
-from typing import Any
+import sys
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -16,6 +18,24 @@ from torch import Tensor
 
 #: From this many multiplications OpenBLAS starts threads of its own, which would fight torch's.
 WORK_LIMIT = 2**19
+#: Its eigensolver starts them above this order.
+LARGEST_EIGH = 25
+
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def untraced(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Hides `function` from `torch.compile`, which cannot follow it into NumPy and SciPy."""
+    hidden = torch._disable_dynamo(function)
+
+    @wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        # Hiding imports the compiler, which takes seconds. Until then nothing is compiled.
+        return (hidden if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
+
+    return call
 
 
 def suits(tensor: Tensor, reuse: int) -> bool:
@@ -23,11 +43,17 @@ def suits(tensor: Tensor, reuse: int) -> bool:
     return tensor.is_cpu and tensor.is_floating_point() and tensor.numel() * reuse < WORK_LIMIT
 
 
+def suits_eigh(matrices: Tensor) -> bool:
+    """Whether NumPy should decompose and multiply these square matrices, one by one."""
+    return matrices.is_cpu and matrices.shape[-1] <= LARGEST_EIGH
+
+
 @cache
 def _routines(dtype: np.dtype) -> tuple[Any, ...]:
     return get_blas_funcs("gemm", dtype=dtype), *get_lapack_funcs(("potrf", "trtri"), dtype=dtype)
 
 
+@untraced
 def gram(rows: Tensor) -> list[list[float]]:
     """All dot products of `rows`."""
     columns = rows.numpy().T
@@ -35,6 +61,7 @@ def gram(rows: Tensor) -> list[list[float]]:
     return gemm(1.0, columns, columns, trans_a=True).tolist()
 
 
+@untraced
 def cholesky_qr(a: Tensor) -> Tensor:
     """The Q factor of one well-conditioned matrix."""
     q = torch.empty_like(a)
@@ -47,6 +74,7 @@ def cholesky_qr(a: Tensor) -> Tensor:
     return q
 
 
+@untraced
 @np.errstate(all="ignore")
 def project_(x: Tensor, v: Tensor, symmetric: bool) -> Tensor:
     """Subtracts x·sym(xᵀv), or x·xᵀv, from `v` or from each matrix of a stack."""
