@@ -71,8 +71,9 @@ class Block:
             self._shape = (sum(self._sizes),)
         elif len(params) > 1:
             self._shape = (len(params), *self._shape)
-        self._plain = self.dtype == flat_dtype and not self._transposed
-        self._already_flat = self._plain and len(self._shape) == 1
+        #: Whether a batch is a view of its flat stretch, in the same order.
+        self.plain = self.dtype == flat_dtype and not self._transposed
+        self._already_flat = self.plain and len(self._shape) == 1
         self._as_stored = len(params) == 1 and self._shape == params[0].shape
 
     def unflatten(self, flat: Tensor) -> Tensor:
@@ -82,7 +83,7 @@ class Block:
         if self.dtype.is_complex:
             flat = torch.complex(flat[..., 0::2], flat[..., 1::2])
         batch = flat.view(*self._shape) if flat.ndim == 1 else flat.view(-1, *self._shape)
-        if self._plain:
+        if self.plain:
             return batch
         return (batch.mT if self._transposed else batch).to(self.dtype)
 
@@ -90,7 +91,7 @@ class Block:
         if self._already_flat:
             return batch
         shape = (-1,) if batch.ndim == len(self._shape) else (-1, self.size)
-        if not self._plain:
+        if not self.plain:
             batch = batch.mT if self._transposed else batch
             batch = torch.view_as_real(batch.resolve_conj()) if batch.is_complex() else batch
             batch = batch.to(self._flat_dtype)

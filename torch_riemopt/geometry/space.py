@@ -70,6 +70,8 @@ class Space:
         self.blocks = [Block(key[0], params, self.dtype) for key, params in batches.items()]
         #: In the order of the flat vector.
         self.params = [param for block in self.blocks for param in block.params]
+        #: The usual case, in which the calls of each iteration skip the splitting and joining.
+        self._only = self.blocks[0] if len(self.blocks) == 1 else None
         self.orthonormal = all(block.geometry.orthonormal for block in self.blocks)
         bounds = pairwise(accumulate((len(block.params) for block in self.blocks), initial=0))
         self._members = [(k, slice(*own)) for k, own in zip(self.blocks, bounds, strict=True)]
@@ -80,6 +82,8 @@ class Space:
 
     def gather(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """One flat vector from a tensor for each parameter. `None` stands for zeros."""
+        if len(tensors) == 1 and tensors[0] is not None and not tensors[0].is_sparse:
+            return self.blocks[0].gather(tensors)
         dense = [
             torch.zeros_like(param)
             if given is None
@@ -221,6 +225,10 @@ class Space:
 
     def move(self, position: Position, v: Tensor, length: float, geodesic: bool) -> Position:
         """The retraction of `v`, or with `geodesic` its exponential. `length` bounds ‖v‖."""
+        if block := self._only:
+            geometry = block.geometry
+            move = geometry.exp if geodesic else geometry.retract
+            return [geometry.point(move(position[0], block.unflatten(v), length))]
         lengths = [length] * len(position)
         return self._points(
             self._each("exp" if geodesic else "retract", position, self._split(v), lengths)
@@ -242,6 +250,10 @@ class Space:
 
     def carry(self, start: Position, end: Position, rows: Tensor) -> Tensor:
         """The gradient at `end` from the first of `rows`, and the others transported there."""
+        if block := self._only:
+            batch = block.unflatten(rows)
+            carried = block.geometry.carry(start[0], end[0], batch)
+            return rows if carried is batch and block.plain else block.flatten(carried)
         return self._join(self._each("carry", start, end, self._split(rows)))
 
     def hessian(self, position: Position, egrad: Tensor, ehess: Tensor, v: Tensor) -> Tensor:

@@ -133,7 +133,7 @@ class Objective:
             self._backward(end)
             rows = torch.stack([end.egrad, step, start.gradient, *carried])
             rows = self.space.carry(start.position, end.position, rows)
-            end.gradient, change = rows[0], rows[2]
+            end.gradient, _, change, *_ = rows.unbind()
             torch.sub(end.gradient, change, out=change)
             end.secant = self.secant(end, rows)
             end.grad_norm = math.sqrt(abs(end.secant.gg))
