@@ -11,6 +11,7 @@ from torch.testing import assert_close
 
 import torch_riemopt as ro
 from support import DOUBLE, Brockett, normal, spd, steps, with_spectrum
+from torch_riemopt.optim import conjugacy
 
 pytestmark = pytest.mark.usefixtures("device")
 
@@ -219,14 +220,33 @@ def test_a_bad_group_is_refused_and_not_kept():
     assert len(optimizer.param_groups) == 1
 
 
-def test_starting_from_the_line_minimum_saves_steps_on_a_quadratic():
+@pytest.mark.parametrize("unused", [0, 1])
+@pytest.mark.parametrize("offset", [0, 1e16], ids=["by losses", "by slopes"])
+def test_starting_from_the_line_minimum_saves_steps_on_a_quadratic(offset, unused):
     values = torch.tensor([1.0, 3.0, 10.0, 30.0, 100.0], dtype=DOUBLE).repeat(10)
     start = normal(50)
 
     def iterations(**options):
         x = start.clone().requires_grad_()
-        result = ro.minimize(lambda: (values * x * x).sum(), [x], ro.RGMM, rtol=1e-10, **options)
+        params = [x, *(normal(3).requires_grad_() for _ in range(unused))]
+        result = ro.minimize(lambda: offset + (values * x * x).sum(), params, rtol=1e-10, **options)
         assert result.converged
         return result.iterations
 
     assert iterations() < iterations(bb_rule="bb2") / 1.5
+
+
+def test_the_line_minimum_is_not_trusted_where_the_loss_is_far_from_quadratic(monkeypatch):
+    covariance = 100 * spd(20, condition=100)
+
+    def evaluations():
+        x = geoopt.ManifoldParameter(
+            torch.eye(20, dtype=DOUBLE), geoopt.SymmetricPositiveDefinite()
+        )
+        result = ro.minimize(lambda: (x * covariance).sum() - x.logdet(), [x])
+        assert_close(x.detach(), covariance.inverse(), atol=1e-6, rtol=0)
+        return result.loss_evaluations
+
+    guarded = evaluations()
+    monkeypatch.setattr(conjugacy, "looks_quadratic", lambda *_: True)
+    assert guarded < evaluations()

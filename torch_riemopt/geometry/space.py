@@ -82,8 +82,8 @@ class Space:
 
     def gather(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """One flat vector from a tensor for each parameter. `None` stands for zeros."""
-        if len(tensors) == 1 and tensors[0] is not None and not tensors[0].is_sparse:
-            return self.blocks[0].gather(tensors)
+        if len(tensors) == 1 and (only := tensors[0]) is not None and not only.is_sparse:
+            return self.blocks[0].gather([only])
         dense = [
             torch.zeros_like(param)
             if given is None

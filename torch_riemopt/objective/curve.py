@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from ..status import NoProgress, Status
-from .iterate import Direction, Iterate, Secant
+from .iterate import Direction, Iterate, Origin, Secant
 from .objective import Objective
 from .rounding import Trend
 
@@ -35,11 +35,16 @@ class Curve:
         self._by_slopes = by_slopes
         self._lr = objective.lr if lr is None else lr
         self._unscaled = isinstance(self._lr, float) and self._lr == 1
-        self._vector = objective.masked(direction.vector)
-        _, self.slope, self._length, self._carried = direction
+        vector, self.slope, self._length, origin = direction
+        self._vector = objective.masked(vector)
+        if origin is not None and self._vector is not vector:
+            origin = origin._replace(step=objective.masked(origin.step))
+        self._origin = origin if self._unscaled else None
         self.end = start
         #: The accepted step before `lr`, and the change of the loss from `start` to `end`.
         self.step = self.end_change = 0.0
+        #: By how much the loss at `end` differs from what the slopes of a quadratic would give.
+        self.misfit = 0.0
         self._trial: tuple[float, Tensor, Iterate] | None = None
         # The straight line has other losses than the curve, and comparing the two means nothing.
         self._on_curve, self._on_line = Trend(), Trend()
@@ -62,7 +67,8 @@ class Curve:
         if not self._hidden:
             return change
         if self._by_slopes:
-            return self._change_by_slopes(vector, trial)
+            by_slopes = self._arrive(step, vector, trial)
+            return math.nan if by_slopes is None else by_slopes
         if -step * self.slope < self._objective.rounding.latest / 100 and change >= 0:
             raise NoProgress(Status.STALLED)
         return change
@@ -70,11 +76,14 @@ class Curve:
     def _is_hidden(self, trend: Trend, step: float, change: float) -> bool:
         return trend.hides(self._objective.rounding, self.start, step * self.slope, change)
 
-    def _change_by_slopes(self, vector: Tensor, trial: Iterate) -> float:
-        if not self._objective.arrive(self.start, trial, vector, *self._carried):
-            return math.nan
+    def _arrive(self, step: float, vector: Tensor, trial: Iterate) -> float | None:
+        """Gives `trial` its secant pair, and returns the change of the loss by the slopes."""
+        origin = self._origin if step == 1 else None
+        origin = origin or Origin(vector, self.start.gradient)
+        if not self._objective.arrive(self.start, trial, origin):
+            return None
         assert trial.secant is not None
-        return trial.secant.gs - trial.secant.sy / 2
+        return origin.change + trial.secant.gs - trial.secant.sy / 2
 
     def ambient_passes(self, step: float, bound: float) -> bool:
         objective = self._objective
@@ -88,22 +97,19 @@ class Curve:
         else:
             vector = self._vector * (step * self._lr)
             end = self._visit(vector, step * self._length * self._objective.largest_lr)
-        if not self._objective.arrive(self.start, end, vector, *self._carried):
+        by_slopes = self._arrive(step, vector, end)
+        if by_slopes is None:
             self._hidden = False
             return False
         self.end, self.step, self.end_change = end, step, end.loss - self.start.loss
+        self.misfit = abs(self.end_change - by_slopes)
         if self._by_slopes and self._hidden:
-            self.end_change = self._change_by_slopes(vector, end)
+            self.end_change = by_slopes
         return True
 
     def failure(self) -> NoProgress:
         """What to raise when the search gives up."""
         return NoProgress(Status.STALLED if self._hidden else Status.SEARCH_FAILED)
-
-    @property
-    def whole(self) -> bool:
-        """Whether neither the search nor `lr` shortened the accepted step."""
-        return self.step == 1 and self._unscaled
 
     @property
     def secant(self) -> Secant:

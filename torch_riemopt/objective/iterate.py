@@ -11,7 +11,7 @@ from ..geometry.space import Position
 class Secant(NamedTuple):
     """The gradient g, the last step s and the change y of the gradient, with their products."""
 
-    #: g, s, y and whatever was carried along, all tangent at the same point.
+    #: g, s and y, all tangent at the same point.
     rows: Tensor
     gg: float
     gs: float
@@ -19,8 +19,16 @@ class Secant(NamedTuple):
     ss: float
     sy: float
     yy: float
-    #: The inner products of all rows.
-    products: list[list[float]]
+
+
+class Origin(NamedTuple):
+    """The point from which a secant pair is measured. It may be predicted instead of visited."""
+
+    #: From there to the end of the step.
+    step: Tensor
+    gradient: Tensor
+    #: The loss there minus the loss at the start of the step.
+    change: float = 0.0
 
 
 class Direction(NamedTuple):
@@ -28,8 +36,8 @@ class Direction(NamedTuple):
     #: The inner product of the vector with the gradient.
     slope: float
     length: float
-    #: Vectors to transport along the step, in the same call as the secant pair.
-    carried: tuple[Tensor, ...] = ()
+    #: Replaces the start as the origin of the secant pair, if the whole vector is the step.
+    origin: Origin | None = None
 
     def scaled(self, factor: float) -> "Direction":
         if factor == 1:

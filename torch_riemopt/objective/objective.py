@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..geometry.space import Position
 from .closure import Closure
-from .iterate import Direction, Iterate, Secant
+from .iterate import Direction, Iterate, Origin, Secant
 from .rounding import Rounding
 
 
@@ -125,23 +125,23 @@ class Objective:
         self._convert(iterate)
         return math.isfinite(iterate.grad_norm)
 
-    def arrive(self, start: Iterate, end: Iterate, step: Tensor, *carried: Tensor) -> bool:
-        """`differentiate` that also gives `end` the secant pair of `step`, in one transfer."""
+    def arrive(self, start: Iterate, end: Iterate, origin: Origin) -> bool:
+        """`differentiate` that also gives `end` its secant pair, in one transfer."""
         if math.isnan(end.loss):
             return False
         if end.secant is None:
             self._backward(end)
-            rows = torch.stack([end.egrad, step, start.gradient, *carried])
+            rows = torch.stack([end.egrad, origin.step, origin.gradient])
             rows = self.space.carry(start.position, end.position, rows)
-            end.gradient, _, change, *_ = rows.unbind()
+            end.gradient, _, change = rows.unbind()
             torch.sub(end.gradient, change, out=change)
             end.secant = self.secant(end, rows)
             end.grad_norm = math.sqrt(abs(end.secant.gg))
         return math.isfinite(end.grad_norm)
 
     def secant(self, at: Iterate, rows: Tensor) -> Secant:
-        g, s, y, *_ = products = self.products(at, rows)
-        return Secant(rows, g[0], g[1], g[2], s[1], s[2], y[2], products)
+        (gg, gs, gy), (_, ss, sy), (_, _, yy) = self.products(at, rows)
+        return Secant(rows, gg, gs, gy, ss, sy, yy)
 
     def products(self, at: Iterate, rows: Tensor) -> list[list[float]]:
         """All inner products of `rows`, on the host."""

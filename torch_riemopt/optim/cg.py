@@ -61,7 +61,7 @@ class RiemannianCG(DescentMethod):
         secant = last_secant(objective, here, memory)
         if secant is None or not (secant.sy > 0 and secant.gy > 0):
             return None
-        rows, gg, gs, gy, ss, sy, *_ = secant
+        rows, gg, gs, gy, ss, sy, _ = secant
         beta = gy / sy
         slope = beta * gs - gg
         if not slope < -0.01 * gg:

@@ -9,7 +9,7 @@ from torch.optim.optimizer import ParamsT
 from .. import _validate
 from ..line_search import Armijo, LineSearch
 from ..objective.curve import Curve
-from ..objective.iterate import Direction, Iterate
+from ..objective.iterate import Direction, Iterate, Origin
 from ..objective.objective import Objective
 from . import conjugacy
 from .descent import checked_search, keep_pair, last_secant
@@ -75,9 +75,10 @@ class RGMM(SpectralMethod):
         step = self._spectral_step(objective, here, memory)
         if secant is None or not (secant.sy > 0 and secant.ss > 0):
             return here.steepest(step)
-        _, gg, gs, gy, ss, sy, *_ = secant
+        _, gg, gs, gy, ss, sy, _ = secant
         same_closure = here.secant is not None or not objective.new_closure
-        miss = gs / sy if options["bb_rule"] == "adaptive" and same_closure else 0.0
+        predictable = same_closure and memory.get("quadratic", True)
+        miss = gs / sy if options["bb_rule"] == "adaptive" and predictable else 0.0
         if miss:
             gg, gs, gy = conjugacy.at_line_minimum(secant, miss)
 
@@ -99,17 +100,16 @@ class RGMM(SpectralMethod):
         )
         if not gradient_related:
             return here.steepest(step)
-        s = secant.rows[1]
-        vector = (here.gradient * -alpha).add_(s, alpha=beta)
+        g, s, y = secant.rows.unbind()
         if not miss:
-            return Direction(vector, slope, length)
-        y, memory["miss"] = secant.rows[2], miss
-        return Direction(vector.add_(y, alpha=alpha * miss), slope, length, (s, y))
+            return Direction((g * -alpha).add_(s, alpha=beta), slope, length)
+        g = g.add(y, alpha=-miss)
+        vector = (g * -alpha).add_(s, alpha=beta)
+        line_minimum = Origin(vector.add(s, alpha=miss), g, -miss * secant.gs / 2)
+        return Direction(vector, slope, length, line_minimum)
 
     def _remember(self, objective: Objective, curve: Curve, memory: Memory) -> None:
-        # Only the whole step passes through the minimum of the last line.
-        if (miss := memory.pop("miss", 0.0)) and curve.whole:
-            curve.end.secant = conjugacy.from_line_minimum(curve.secant, miss)
+        memory["quadratic"] = conjugacy.looks_quadratic(curve, objective.rounding.latest)
         super()._remember(objective, curve, memory)
         keep_pair(curve, memory)
 
