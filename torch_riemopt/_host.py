@@ -40,7 +40,9 @@ def untraced(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
 
 def suits(tensor: Tensor, reuse: int) -> bool:
     """Whether a product that uses each entry of `tensor` `reuse` times belongs here."""
-    return tensor.is_cpu and tensor.is_floating_point() and tensor.numel() * reuse < WORK_LIMIT
+    small = tensor.is_cpu and tensor.numel() * reuse < WORK_LIMIT
+    # Other layouts work too, but BLAS copies them.
+    return small and tensor.is_floating_point() and tensor.is_contiguous()
 
 
 def suits_eigh(matrices: Tensor) -> bool:
@@ -69,7 +71,7 @@ def cholesky_qr(a: Tensor) -> Tensor:
     gemm, potrf, trtri = _routines(given.dtype)
     factor, _ = potrf(gemm(1.0, given, given, trans_b=True))
     inverse, _ = trtri(factor)
-    # BLAS works in place unless the layout is unusual, and then the assignment costs nothing.
+    # Where BLAS could work in place, the assignment costs nothing.
     result[...] = gemm(1.0, inverse, given, trans_a=True, c=result, overwrite_c=True)
     return q
 

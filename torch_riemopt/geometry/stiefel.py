@@ -80,7 +80,7 @@ class Stiefel(Geometry):
 
     def _project_(self, x: Tensor, v: Tensor) -> Tensor:
         """`tangent` in place. It avoids `@`, which copies a batch to broadcast it."""
-        if v.ndim <= 3 and _is_one_small_frame(x):
+        if v.ndim <= 3 and _is_one_small_frame(x) and v.is_contiguous():
             return _host.project_(x, v, symmetric=self._turns)
         if v.ndim == 2:
             return v.addmm_(x, self._twice_normal(torch.mm(x.mH, v)), alpha=-0.5)
