@@ -27,3 +27,16 @@ def test_the_factor_is_numpys_and_orthonormal_to_rounding(shape, dtype, length):
     assert np.abs(q.cpu().numpy() - expected).max() <= 20 * eps * (1 + length**2)
     assert (q.mH @ q - torch.eye(shape[-1])).abs().max() <= 50 * eps
     assert torch.equal(a, given)
+
+
+@pytest.mark.parametrize("longest", [0.1, 50.0, 1e4])
+def test_one_long_step_in_a_batch_of_short_ones_is_orthonormal_too(longest):
+    x = torch.linalg.qr(torch.randn(400, 12, 6, dtype=torch.float32)).Q
+    push = torch.randn(400, 12, 1, dtype=x.dtype) @ torch.randn(1, 6, dtype=x.dtype)
+    v = Stiefel().tangent(Stiefel().point(x), push)
+    v /= torch.linalg.matrix_norm(v, keepdim=True)
+    v[7] *= longest
+
+    q = orthonormalise(x + v, float(v.norm()))
+
+    assert (q.mT @ q - torch.eye(6)).abs().max() <= 50 * torch.finfo(x.dtype).eps

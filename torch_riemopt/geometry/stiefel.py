@@ -34,8 +34,17 @@ def _cholesky_qr(a: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, a, upper=True, left=False)
 
 
+def _longest_step(a: Tensor) -> float:
+    """The longest tangent vector v in a batch of x + v, from ‖x + v‖² = ‖x‖² + ‖v‖²."""
+    largest = float(torch.linalg.matrix_norm(a).max())
+    return math.sqrt(abs(largest * largest - a.shape[-1]))
+
+
 def orthonormalise(a: Tensor, length: float) -> Tensor:
     """The Q factor of a point plus a tangent vector that is no longer than `length`."""
+    if length > 3 and a.ndim > 2 and a.is_cpu:
+        # The matrices of a batch share the length. Measuring would make a GPU wait for the host.
+        length = min(length, _longest_step(a))
     if length > 300:
         return q_factor(a)
     # aᴴa = I + vᴴv for the tangent vector v, which bounds the condition number.

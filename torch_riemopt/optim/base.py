@@ -114,15 +114,14 @@ class RiemannianOptimizer(torch.optim.Optimizer):
     def _can_move(self) -> bool:
         return any(_moves(p, group) for group in self.param_groups for p in group["params"])
 
-    def _trained(self) -> dict[int, tuple[Tensor, dict[str, Any]]]:
-        """The parameters that can move, each once, with their groups, by their index among all."""
+    def _trained(self) -> tuple[dict[int, Tensor], dict[int, dict[str, Any]]]:
+        """The parameters that can move, each once, by index among all, and their groups, by id."""
         members = ((p, group) for group in self.param_groups for p in group["params"])
-        first_seen: dict[int, int] = {}
-        return {
-            index: (param, group)
-            for index, (param, group) in enumerate(members)
-            if _moves(param, group) and first_seen.setdefault(id(param), index) == index
-        }
+        params, groups = {}, {}
+        for index, (param, group) in enumerate(members):
+            if _moves(param, group) and id(param) not in groups:
+                params[index], groups[id(param)] = param, group
+        return params, groups
 
     def _names(self) -> dict[int, str]:
         given = (
@@ -140,10 +139,10 @@ class RiemannianOptimizer(torch.optim.Optimizer):
 
     def _space(self, params: list[Tensor]) -> Space:
         published = self._options["published"]
-        signature = [
-            published,
-            *((id(p), p.dtype, p.device, p.shape, manifold_of(p)) for p in params),
-        ]
+        # Flat, because a tuple for each of many parameters sets off the garbage collector.
+        signature = [published]
+        for p in params:
+            signature += id(p), p.dtype, p.device, manifold_of(p), *p.shape
         if self._cached_space is None or self._cached_space[0] != signature:
             names = self._names()
             self._cached_space = signature, Space({names[id(p)]: p for p in params}, published)
@@ -171,9 +170,8 @@ class RiemannianOptimizer(torch.optim.Optimizer):
     @contextmanager
     def _run(self, function: Callable[[], Any]) -> Iterator[Run]:
         """A started run. On leaving, parameters and state are those of its last accepted point."""
-        trained = self._trained()
-        space = self._space([param for param, _ in trained.values()])
-        group_by_id = {id(param): group for param, group in trained.values()}
+        trained, group_by_id = self._trained()
+        space = self._space(list(trained.values()))
         groups = [group_by_id[id(param)] for param in space.params]
         state = self.state.get(checkpoint.KEY, {})
         cached_at, factors = self._cached_factors
