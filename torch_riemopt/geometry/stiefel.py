@@ -27,34 +27,30 @@ def _is_one_small_frame(x: Tensor) -> bool:
     return x.ndim == 2 and _host.suits(x, x.shape[1])
 
 
-def _cholesky_qr(a: Tensor) -> Tensor:
+def _cholesky_qr(a: Tensor, gram: Tensor | None) -> Tensor:
     if _is_one_small_frame(a):
         return _host.cholesky_qr(a)
-    factor, _ = torch.linalg.cholesky_ex(a.mH @ a, upper=True)
+    factor, _ = torch.linalg.cholesky_ex(a.mH @ a if gram is None else gram, upper=True)
     return torch.linalg.solve_triangular(factor, a, upper=True, left=False)
-
-
-def _longest_step(a: Tensor) -> float:
-    """The longest tangent vector v in a batch of x + v, from ‖x + v‖² = ‖x‖² + ‖v‖²."""
-    largest = float(torch.linalg.matrix_norm(a).max())
-    return math.sqrt(abs(largest * largest - a.shape[-1]))
 
 
 def orthonormalise(a: Tensor, length: float) -> Tensor:
     """The Q factor of a point plus a tangent vector that is no longer than `length`."""
+    # aᴴa = I + vᴴv for the tangent vector v, which bounds the condition number.
+    gram = None
     if length > 3 and a.ndim > 2 and a.is_cpu:
-        # The matrices of a batch share the length. Measuring would make a GPU wait for the host.
-        length = min(length, _longest_step(a))
+        # The matrices of a batch share the length. On a GPU, measuring would cost a transfer.
+        gram = a.mH @ a
+        length = min(length, math.sqrt(torch.linalg.matrix_norm(gram - eye_like(gram)).max()))
     if length > 300:
         return q_factor(a)
-    # aᴴa = I + vᴴv for the tangent vector v, which bounds the condition number.
     eps, condition = torch.finfo(a.dtype).eps, math.hypot(1, length)
     if a.shape[-1] <= 4 and a.shape[:-2].numel() >= 200:
         # LAPACK would spend its time on calls, one for each small matrix.
         q, error = _gram_schmidt(a), eps * condition
     else:
         # Cholesky QR is the fastest, but loses more orthogonality.
-        q, error = _cholesky_qr(a), eps * condition**2
+        q, error = _cholesky_qr(a, gram), eps * condition**2
     while error > 10 * eps:
         # A Newton-Schulz step squares the error.
         q, error = (q @ (q.mH @ q)).mul_(-0.5).add_(q, alpha=1.5), error * error
