@@ -121,7 +121,7 @@ def growth(repeats: int) -> list[str]:
     for name, sizes in cases.items():
         small, large = (Stream(ro.RGMM, *size) for size in sizes)
         seconds = report.medians(
-            {"a": small.seconds_per_step, "b": large.seconds_per_step}, repeats
+            {"a": small.seconds_per_step, "b": large.seconds_per_step}, 3 * repeats
         )
         memory = large.peak_bytes() / small.peak_bytes()
         rows.append([name, f"{seconds['b'] / seconds['a']:.1f}×", f"{memory:.1f}×"])
