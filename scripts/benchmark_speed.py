@@ -42,7 +42,7 @@ def main() -> None:
 
     sections = [report.machine("numpy", "pymanopt", "pyriemann", "scikit-learn")]
     for threads in args.threads:
-        for measured in measurements(args, threads):
+        for measured in report.with_stolen_time(measurements(args, threads)):
             sections += measured
             report.save(args.output, *sections)
     report.publish(args.output, *sections)

@@ -5,11 +5,12 @@ import math
 import os
 import platform
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from statistics import median
 
+import psutil
 import torch
 from threadpoolctl import threadpool_limits
 
@@ -34,6 +35,20 @@ def use_threads(count: int) -> None:
     """The same count for torch and for NumPy."""
     threadpool_limits(count)
     torch.set_num_threads(count)
+
+
+def with_stolen_time(parts: Iterable[list[str]]) -> Iterator[list[str]]:
+    """Notes after each part how much of it a virtual machine's host held its cores back."""
+
+    def clocks() -> tuple[float, float]:
+        return time.perf_counter(), getattr(psutil.cpu_times(), "steal", 0.0)
+
+    began, before = clocks()
+    for part in parts:
+        ended, after = clocks()
+        share = (after - before) / (ended - began)
+        yield [*part, f"The host withheld {share:.0%} of a core."] if share >= 0.005 else part
+        began, before = clocks()
 
 
 def rest() -> None:
