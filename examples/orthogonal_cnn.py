@@ -98,6 +98,8 @@ def main() -> None:
         print(f"test accuracy: {accuracy(network, test, device):.1%}")
         print(f"largest |singular value - 1|: {(torch.cat(values) - 1).abs().max():.1e}")
     if dist.is_initialized():
+        # In torch 2.4, a wrapper that outlives its Gloo group can hang the process at exit.
+        del model, optimizer
         dist.destroy_process_group()
 
 
