@@ -1,9 +1,11 @@
 """Problems and manifolds that many tests share."""
 
+import io
 import runpy
 import struct
 import sys
 from collections import Counter
+from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
 import geoopt
@@ -269,3 +271,45 @@ def write_mnist(root, folder, count=96):
         (raw / f"{part}-images-idx3-ubyte").write_bytes(header + pixels.numpy().tobytes())
         labels = bytes(index % 10 for index in range(count))
         (raw / f"{part}-labels-idx1-ubyte").write_bytes(struct.pack(">2i", 0x801, count) + labels)
+
+
+def save_tokenizer(folder):
+    """One token for each ASCII character, with its code as its id."""
+    import tokenizers
+    import transformers
+
+    letters = tokenizers.Tokenizer(tokenizers.models.BPE({chr(k): k for k in range(128)}, []))
+    transformers.PreTrainedTokenizerFast(
+        tokenizer_object=letters, pad_token=chr(0)
+    ).save_pretrained(folder)
+
+
+@contextmanager
+def counted_transfers():
+    """Gives a function that counts the reads of a tensor on the host so far, hidden ones too."""
+    seen = Operations()
+    waits = ("read", "_local_scalar_dense", "equal", "_linalg_check_errors", "nonzero")
+    waits += ("_linalg_eigh", "_linalg_svd", "linalg_matrix_exp")
+
+    def counted(reader):
+        # On the CPU these read memory without dispatching anything.
+        original = getattr(torch.Tensor, reader)
+        return lambda *args, **kwargs: seen.names.update(["read"]) or original(*args, **kwargs)
+
+    with ExitStack() as stack:
+        for reader in ("tolist", "numpy", "cpu"):
+            stack.enter_context(patch.object(torch.Tensor, reader, counted(reader)))
+        stack.enter_context(seen)
+        yield lambda: sum(seen.names[name] for name in waits)
+
+
+def orthogonality_error(weight):
+    matrix = weight.detach().flatten(1).double()
+    gram = matrix @ matrix.mT if len(matrix) < matrix.shape[1] else matrix.mT @ matrix
+    return float((gram - torch.eye(len(gram))).abs().max())
+
+
+def through_a_file(state):
+    file = io.BytesIO()
+    torch.save(state, file)
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)

@@ -77,7 +77,6 @@ def test_positive_definite_keeps_what_it_can():
     [
         (lambda: ro.orthogonal(nn.Linear(2, 2), "kernel"), "no parameter 'kernel'"),
         (lambda: ro.orthogonal(nn.Linear(2, 2), "bias"), "2 dimensions"),
-        (lambda: ro.orthogonal(nn.Linear(2, 2).half()), "float32"),
         (lambda: ro.orthogonal(nn.LazyLinear(2)), "not initialised"),
         (lambda: ro.positive_definite(nn.Linear(2, 3)), "square"),
     ],

@@ -11,12 +11,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import torch_riemopt as ro
-
-
-def orthogonality_error(weight):
-    matrix = weight.detach().flatten(1).double()
-    gram = matrix @ matrix.mT if len(matrix) < matrix.shape[1] else matrix.mT @ matrix
-    return (gram - torch.eye(len(gram))).abs().max()
+from support import orthogonality_error
 
 
 def digits():

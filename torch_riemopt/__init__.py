@@ -20,6 +20,7 @@ from .optim.lbfgs import RiemannianLBFGS
 from .optim.newton import RiemannianNewton
 from .optim.ragdsdr import RAGDsDR
 from .optim.rgmm import RGMM
+from .optim.stochastic_momentum import StochasticMomentum
 from .optim.trust_region import RiemannianTrustRegion
 from .pca import PCAFit, pca
 from .solve import Result, minimize
@@ -42,6 +43,7 @@ __all__ = [
     "RiemannianNewton",
     "RiemannianTrustRegion",
     "Status",
+    "StochasticMomentum",
     "check_gradient",
     "karcher_mean",
     "linalg",

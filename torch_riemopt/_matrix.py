@@ -9,6 +9,11 @@ def sym(a: Tensor) -> Tensor:
     return (a + a.mH) * 0.5
 
 
+def precise_dtype(like: Tensor) -> torch.dtype:
+    """The widest real dtype on the device of `like`. Apple's MPS has no float64."""
+    return torch.float32 if like.device.type == "mps" else torch.float64
+
+
 def eye_like(a: Tensor) -> Tensor:
     return torch.eye(a.shape[-1], dtype=a.dtype, device=a.device)
 

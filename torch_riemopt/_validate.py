@@ -10,6 +10,10 @@ import torch
 from torch import Tensor
 
 
+class Unfit(ValueError):
+    """A parameter cannot be trained. The message lacks its subject, which the optimizer adds."""
+
+
 def _real(name: str, value: Any, wanted: str) -> float:
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
@@ -32,6 +36,18 @@ def finite(name: str, value: Any) -> float:
 
 def non_negative(name: str, value: Any) -> float:
     return within(name, value, 0, math.inf, "a finite number of at least 0")
+
+
+def rate(value: Any) -> Any:
+    """A learning rate. A tensor stays one, so that its owner can change it in place."""
+    number = non_negative("lr", value)
+    return value if isinstance(value, Tensor) else number
+
+
+def scheduled_rate(value: float) -> None:
+    # A scheduler that ends at zero can overshoot it by rounding.
+    if not -1e-12 <= value < math.inf:
+        non_negative("lr", value)
 
 
 def positive(name: str, value: Any) -> float:

@@ -16,6 +16,7 @@ from .objective.iterate import Iterate
 from .optim.base import RiemannianOptimizer
 from .optim.rgmm import RGMM
 from .optim.run import Run
+from .optim.stochastic_momentum import StochasticMomentum
 from .status import Status
 
 
@@ -91,6 +92,11 @@ def minimize(
         if limit is not None and limit != float("inf"):
             _validate.non_negative(name, limit)
     _validate.count("max_iter", max_iter, least=0)
+    if isinstance(method, type) and issubclass(method, StochasticMomentum):
+        raise TypeError(
+            "StochasticMomentum trains on minibatches, and has no test of convergence. For a fixed "
+            "loss, leave method= at torch_riemopt.RGMM; for minibatches, call its step() in a loop."
+        )
     optimizer = method(params, **options) if callable(method) else None
     if not isinstance(optimizer, RiemannianOptimizer):
         raise TypeError(

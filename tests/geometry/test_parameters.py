@@ -11,6 +11,7 @@ from support import (
     Brockett,
     Operations,
     PolarStiefel,
+    counted_transfers,
     frame,
     nearest_point_problem,
     normal,
@@ -72,23 +73,15 @@ def test_an_spd_point_is_factored_once(optimizer):
 @pytest.mark.usefixtures("torch_kernels")
 @pytest.mark.parametrize("optimizer", [ro.RGMM, ro.RiemannianBB])
 @pytest.mark.parametrize("copies", [1, 6])
-def test_an_accepted_iteration_makes_at_most_three_transfers(optimizer, copies, monkeypatch):
+def test_an_accepted_iteration_makes_at_most_three_transfers(optimizer, copies):
     names = ["euclidean", "sphere", "stiefel", "spd", "lorentz", "poincare", "birkhoff"] * copies
     problems = [nearest_point_problem(name) for name in names]
-    seen, counts = Operations(), []
-
-    def counted(original):
-        # On the CPU these read memory without dispatching anything.
-        return lambda tensor, *args: seen.names.update(["read"]) or original(tensor, *args)
-
-    for reader in ("tolist", "numpy", "cpu"):
-        monkeypatch.setattr(torch.Tensor, reader, counted(getattr(torch.Tensor, reader)))
+    counts = []
 
     def note(record):
-        waits = ("read", "_local_scalar_dense", "equal", "_linalg_check_errors", "nonzero")
-        counts.append((record.loss_evaluations, sum(seen.names[name] for name in waits)))
+        counts.append((record.loss_evaluations, transfers()))
 
-    with seen:
+    with counted_transfers() as transfers:
         ro.minimize(
             lambda: 1e6 + sum(loss() for _, loss in problems),
             [x for x, _ in problems],

@@ -1,5 +1,4 @@
 import copy
-import io
 from functools import partial
 from pathlib import Path
 
@@ -10,13 +9,15 @@ from torch.utils._pytree import tree_leaves
 from version_1 import batch_loss, model
 
 import torch_riemopt as ro
-from support import MANIFOLDS, METHODS, Brockett, assert_same, nearest_point_problem, steps
-
-
-def through_a_file(state):
-    file = io.BytesIO()
-    torch.save(state, file)
-    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+from support import (
+    MANIFOLDS,
+    METHODS,
+    Brockett,
+    assert_same,
+    nearest_point_problem,
+    steps,
+    through_a_file,
+)
 
 
 def assert_resumes(make, batches):

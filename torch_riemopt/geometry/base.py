@@ -20,7 +20,7 @@ class Geometry(abc.ABC):
 
     The metric is then the plain dot product, so all inner products of an iteration are one matrix
     product. Coordinates have the shape of the point; vectors may carry extra leading dimensions.
-    Only `carry` may change an argument. Equal geometries are batched together.
+    Only `carry` and `tangent_` may change an argument. Equal geometries are batched together.
     """
 
     #: False if the coordinates are not orthonormal after all; `lower` then applies the metric.
@@ -29,6 +29,18 @@ class Geometry(abc.ABC):
     framed = False
     #: Whether several parameters may be stacked along a new leading dimension.
     stackable = True
+    takes_complex = False
+    #: Whether the coordinates are those of matrices with orthonormal columns.
+    has_frames = False
+    #: The longest step that suits training on minibatches, for a matrix in each of its columns.
+    #: Infinite if the manifold has no unit.
+    longest_stride = math.inf
+    #: Whether the manifold can move from under its points, as one with a learned curvature does.
+    drifts = False
+
+    def built_on(self) -> tuple["Geometry", ...]:
+        """The geometries to which this one hands its work."""
+        return ()
 
     def point(self, x: Tensor) -> Point:
         return Point(x)
@@ -36,6 +48,10 @@ class Geometry(abc.ABC):
     @abc.abstractmethod
     def violation(self, p: Point) -> tuple[float, str]:
         """How far `p` is from the manifold, as a number and in words."""
+
+    def is_lost(self, p: Point) -> Tensor:
+        """True at some entry of each point at which the other operations would give NaN."""
+        return ~p.x.isfinite()
 
     def snap(self, p: Point) -> Tensor:
         """`p` without its rounding drift."""
@@ -60,6 +76,10 @@ class Geometry(abc.ABC):
     def tangent(self, p: Point, v: Tensor) -> Tensor:
         """The orthogonal projection of coordinates onto the tangent space."""
         return v
+
+    def tangent_(self, p: Point, v: Tensor) -> Tensor:
+        """`tangent` that may reuse `v`."""
+        return self.tangent(p, v)
 
     def gradient(self, p: Point, egrad: Tensor) -> Tensor:
         return self.tangent(p, self.pull(p, egrad))

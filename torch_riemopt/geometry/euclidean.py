@@ -9,6 +9,8 @@ from .base import Geometry, Point
 
 @dataclass(frozen=True)
 class Euclidean(Geometry):
+    takes_complex = True
+
     def violation(self, p: Point) -> tuple[float, str]:
         return 0.0, ""
 

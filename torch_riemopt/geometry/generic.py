@@ -85,6 +85,12 @@ class Subclassed(Generic):
     base: Geometry
     overrides: frozenset[str]
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "longest_stride", self.base.longest_stride)
+
+    def built_on(self) -> tuple[Geometry, ...]:
+        return (self.base,)
+
     def _inherits(self, *names: str) -> bool:
         return self.overrides.isdisjoint(names)
 

@@ -15,6 +15,7 @@ from .stiefel import Stiefel
 @dataclass(frozen=True)
 class Grassmann(Stiefel):
     _turns = False
+    takes_complex = False
 
     def exp(self, p: Point, v: Tensor, length: float) -> Tensor:
         return grassmann_exp(p.x, v)
@@ -38,7 +39,7 @@ class GeneralizedGrassmann(Geometry):
     """With B = LLᵀ, the plain geometry of Z = LᵀX. A point's factor is the point Z."""
 
     manifold: manifolds.GeneralizedGrassmann
-    framed = True
+    framed = has_frames = True
 
     def point(self, x: Tensor) -> Point:
         return Point(x, Point(self.manifold._whiten(x)))

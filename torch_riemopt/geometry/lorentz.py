@@ -34,6 +34,7 @@ class Lorentz(Geometry):
 
     manifold: geoopt.Lorentz
     framed = True
+    longest_stride = 0.8
 
     def point(self, x: Tensor) -> Point:
         return Point(x, self.manifold.k.detach().to(x).sqrt())

@@ -21,6 +21,11 @@ class Product(Geometry):
     def __post_init__(self) -> None:
         for trait in ("orthonormal", "stackable"):
             object.__setattr__(self, trait, all(getattr(part, trait) for part in self.parts))
+        object.__setattr__(self, "drifts", any(part.drifts for part in self.parts))
+        object.__setattr__(self, "longest_stride", min(part.longest_stride for part in self.parts))
+
+    def built_on(self) -> tuple[Geometry, ...]:
+        return self.parts
 
     def _split(self, packed: Tensor) -> list[Tensor]:
         pieces = packed.split([math.prod(shape) for shape in self.shapes], -1)
@@ -53,6 +58,9 @@ class Product(Geometry):
         found = [part.violation(own) for part, own in zip(self.parts, p.factor, strict=True)]
         index = max(range(len(found)), key=lambda i: found[i][0])
         return found[index][0], f"in factor {index}, {found[index][1]}"
+
+    def is_lost(self, p: Point) -> Tensor:
+        return self._each("is_lost", p)
 
     def snap(self, p: Point) -> Tensor:
         return self._each("snap", p)

@@ -22,6 +22,7 @@ class SPD(Geometry):
     """
 
     framed = True
+    longest_stride = 0.25
 
     def point(self, x: Tensor) -> Point:
         return Point(x, cholesky_or_nan(x))
@@ -36,6 +37,9 @@ class SPD(Geometry):
         scale = p.x.abs().amax((-2, -1), keepdim=True)
         asymmetry = float(((p.x - p.x.mT).abs() / scale).max())
         return asymmetry, f"max |X - Xᵀ| is {asymmetry:.3g} of the largest entry"
+
+    def is_lost(self, p: Point) -> Tensor:
+        return ~p.factor.isfinite()
 
     def embed(self, p: Point, v: Tensor) -> Tensor:
         return sym(p.factor @ v @ p.factor.mT)

@@ -14,6 +14,7 @@ class Sphere(Geometry):
     #: The geoopt manifold, if it restricts the sphere to a subspace.
     restriction: geoopt.Sphere | None = None
     retract_by_exp: bool = False
+    longest_stride = 0.1
 
     def _in_subspace(self, u: Tensor) -> Tensor:
         return u if self.restriction is None else u @ self.restriction.projector.to(u).mT

@@ -17,7 +17,7 @@ class Square(Geometry):
     """
 
     ambient: Stiefel
-    framed = True
+    framed = takes_complex = has_frames = True
 
     def violation(self, p: Point) -> tuple[float, str]:
         return self.ambient.violation(p)

@@ -14,7 +14,8 @@ class Stereographic(Geometry):
     """The metric is conformal: coordinates are the vector times the point's factor."""
 
     manifold: geoopt.Stereographic
-    framed = True
+    framed = drifts = True
+    longest_stride = 0.8
 
     def point(self, x: Tensor) -> Point:
         return Point(x, self.manifold.lambda_x(x, keepdim=True))

@@ -30,8 +30,8 @@ def _is_one_small_frame(x: Tensor) -> bool:
 def _cholesky_qr(a: Tensor, gram: Tensor | None) -> Tensor:
     if _is_one_small_frame(a):
         return _host.cholesky_qr(a)
-    factor, _ = torch.linalg.cholesky_ex(a.mH @ a if gram is None else gram, upper=True)
-    return torch.linalg.solve_triangular(factor, a, upper=True, left=False)
+    factor, _ = torch.linalg.cholesky_ex(a.mH @ a if gram is None else gram)
+    return torch.linalg.solve_triangular(factor.mH, a, upper=True, left=False)
 
 
 def orthonormalise(a: Tensor, length: float) -> Tensor:
@@ -69,12 +69,17 @@ def _lu_without_pivots(a: Tensor) -> tuple[Tensor, Tensor]:
 class Stiefel(Geometry):
     #: Whether turning the columns within their span is a tangent move.
     _turns = True
+    takes_complex = has_frames = True
+    longest_stride = 0.05
 
     def violation(self, p: Point) -> tuple[float, str]:
         return orthonormal_violation(p.x)
 
     def tangent(self, p: Point, v: Tensor) -> Tensor:
         return self._project_(p.x, v.clone(memory_format=torch.contiguous_format))
+
+    def tangent_(self, p: Point, v: Tensor) -> Tensor:
+        return self._project_(p.x, v)
 
     def carry(self, p: Point, q: Point, rows: Tensor) -> Tensor:
         return self._project_(q.x, rows)

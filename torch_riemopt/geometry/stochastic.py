@@ -16,6 +16,7 @@ class DoublyStochastic(Geometry):
 
     symmetric: bool
     framed = True
+    longest_stride = 0.1
 
     def _restrict(self, a: Tensor) -> Tensor:
         return sym(a) if self.symmetric else a

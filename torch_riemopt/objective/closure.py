@@ -30,7 +30,8 @@ def require_callable(closure: Any) -> None:
         given = "none" if closure is None else f"a {type(closure).__name__}"
         raise TypeError(
             "These optimizers evaluate the loss at trial points, so they need a closure, but got "
-            f"{given}. {RIGHT_CLOSURE}"
+            f"{given}. For `loss.backward(); optimizer.step()`, use "
+            f"torch_riemopt.StochasticMomentum. {RIGHT_CLOSURE}"
         )
 
 

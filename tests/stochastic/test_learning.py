@@ -1,0 +1,127 @@
+"""`StochasticMomentum` reaches known optima at its defaults."""
+
+import geoopt
+import pytest
+import torch
+from sklearn.datasets import load_digits
+from torch import nn
+from torch.testing import assert_close
+
+import torch_riemopt as ro
+from support import DOUBLE, MANIFOLDS, frame, nearest_point_problem, orthogonality_error, spd
+from torch_riemopt.stochastic.frames import matrix_sign
+
+pytestmark = pytest.mark.usefixtures("device")
+
+
+def train(params, loss, steps, cosine=True, lr=1.0):
+    optimizer = ro.StochasticMomentum(params, lr)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps if cosine else 10**9)
+    for _ in range(steps):
+        optimizer.zero_grad()
+        loss().backward()
+        optimizer.step()
+        schedule.step()
+
+
+@pytest.mark.parametrize("name", MANIFOLDS)
+def test_every_manifold(name):
+    x, loss = nearest_point_problem(name)
+    first = loss().item()
+    train([x], loss, 200)
+    assert loss() < 1e-3 * first
+    x.manifold.assert_check_point_on_manifold(x.detach(), atol=1e-9, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", MANIFOLDS)
+def test_every_manifold_survives_a_wild_rate(name):
+    x, loss = nearest_point_problem(name, torch.float32)
+    train([x], loss, 10, lr=100.0)
+    assert x.isfinite().all()
+    if name not in ("lorentz", "product"):
+        x.manifold.assert_check_point_on_manifold(x.detach(), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("distance", [1e-2, 1, 1e4])
+def test_plain_weights_find_their_own_length(distance):
+    x, target = nn.Parameter(torch.zeros(10, 50)), distance * torch.randn(10, 50)
+    scalar = nn.Parameter(torch.tensor(0.0))
+    train([x, scalar], lambda: (x - target).square().sum() + (scalar - distance) ** 2, 200)
+    assert_close(x.detach(), target, atol=2e-3 * distance, rtol=0)
+    assert scalar.item() == pytest.approx(distance, rel=2e-3)
+
+
+@pytest.mark.parametrize(("cosine", "share"), [(False, 0.99), (True, 0.999)])
+def test_streaming_pca(cosine, share):
+    data = torch.tensor(load_digits().data, dtype=torch.float32)
+    data, layer = data - data.mean(0), ro.orthogonal(nn.Linear(64, 8, bias=False))
+    batch = lambda: data[torch.randint(len(data), (64,))]  # noqa: E731
+    train(layer.parameters(), lambda: -layer(batch()).square().mean(), 600, cosine)
+    assert layer(data).square().sum() > share * torch.linalg.svdvals(data)[:8].square().sum()
+
+
+def test_a_covariance_from_minibatches():
+    truth = spd(6, condition=1e3, dtype=torch.float32)
+    root = torch.linalg.cholesky(truth)
+    x = geoopt.ManifoldParameter(torch.eye(6), geoopt.SymmetricPositiveDefinite())
+    train([x], lambda: x.logdet() + (x.inverse() * (root @ torch.randn(6, 200)).cov()).sum(), 300)
+    assert ro.linalg.spd_distance(x, truth) < 0.1
+
+
+@pytest.mark.parametrize("manifold", [geoopt.PoincareBall(), geoopt.Lorentz()])
+def test_hyperbolic_points_leave_the_origin(manifold):
+    table = geoopt.ManifoldParameter(manifold.projx(1e-3 * torch.randn(30, 4)), manifold)
+    targets = manifold.expmap0(nn.functional.pad(torch.randn(30, 3) / 2, (1, 0)))
+
+    def loss():
+        rows = torch.randperm(30)[:5]
+        return (table[rows] - targets[rows]).square().sum()
+
+    train([table], loss, 900)
+    assert manifold.dist(table, targets).max() < 0.1
+
+
+def test_points_stay_in_a_ball_whose_curvature_is_learned():
+    ball = geoopt.PoincareBall(learnable=True)
+    x = geoopt.ManifoldParameter(torch.tensor([[0.9, 0.0], [0.0, 0.9]]), ball)
+    train([x, ball.isp_c], lambda: (ball.c - 4) ** 2 - x[0, 0], 100)
+    assert ball.c.item() == pytest.approx(4, rel=0.05) and x.norm(dim=1).max() < ball.c**-0.5
+
+
+def test_a_straight_through_gradient():
+    layer, target = ro.orthogonal(nn.Linear(12, 5, bias=False)), frame(12, 5).float().T
+
+    def loss():
+        rounded = layer.weight + ((16 * layer.weight).round() / 16 - layer.weight).detach()
+        return (rounded - target).square().sum()
+
+    train(layer.parameters(), loss, 200)
+    assert (layer.weight - target).abs().max() < 1 / 16
+
+
+def test_a_bfloat16_weight_follows_steps_that_it_cannot_hold():
+    x = nn.Parameter(torch.ones(4, dtype=torch.bfloat16))
+    train([x], lambda: (x.float() - 3).square().sum(), 150)
+    assert x.dtype == torch.bfloat16 and (x - 3).abs().max() < 0.02
+
+
+def test_orthogonality_does_not_drift():
+    layers = [ro.orthogonal(nn.Linear(16, rows, bias=False)) for rows in (4, 16)]
+    optimizer = ro.StochasticMomentum([layer.weight for layer in layers])
+    for _ in range(3000):
+        for layer in layers:
+            layer.weight.grad = torch.randn_like(layer.weight)
+        optimizer.step()
+    assert max(orthogonality_error(layer.weight) for layer in layers) < 1e-6
+
+
+@pytest.mark.parametrize("shape", [(2, 9, 6), (2, 40, 6), (1, 300, 256)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+def test_the_matrix_sign_keeps_singular_vectors_and_levels_their_values(shape, dtype):
+    *lead, _, columns = shape
+    left, right = frame(*shape, dtype=dtype), frame(*lead, columns, columns, dtype=dtype)
+    values = torch.linspace(0.2, 1, columns, dtype=DOUBLE).to(dtype)
+    levelled = left.mH @ matrix_sign(7 * left * values @ right.mH) @ right
+    diagonal = levelled.diagonal(0, -2, -1)
+    assert 0.65 < diagonal.real.min() < diagonal.real.max() < 1.23
+    assert (levelled - diagonal.diag_embed()).abs().max() < 0.02

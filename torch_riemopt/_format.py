@@ -1,0 +1,26 @@
+"""The version of saved optimizer state, which all optimizers share."""
+
+VERSION = 2
+
+
+def stamp(kind: str) -> dict[str, str | int]:
+    """It stands in each group, since distributed checkpoints keep nothing but groups and state."""
+    return {"optimizer": kind, "format_version": VERSION}
+
+
+def checked_version(saved: dict, kind: str) -> int:
+    """The format version of `saved`, if an optimizer of this `kind` can load it."""
+    marks = {**saved, **next(iter(saved.get("param_groups", ())), {})}
+    if marks.get("optimizer") != kind or "format_version" not in marks:
+        source = marks.get("optimizer", "an optimizer outside torch_riemopt")
+        raise ValueError(
+            f"This state was saved by {source}, and cannot be loaded into {kind}. Construct the "
+            "same optimizer, or load only the model's weights."
+        )
+    version = max(marks["format_version"], saved.get("format_version", 0))
+    if version > VERSION:
+        raise ValueError(
+            f"This state has format version {version}, which is newer than this release reads "
+            f"({VERSION}). Upgrade torch_riemopt."
+        )
+    return version

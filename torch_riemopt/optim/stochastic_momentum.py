@@ -1,0 +1,201 @@
+"""The optimizer for minibatches: one gradient a step, and no learning rate to tune."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim.optimizer import ParamsT
+
+from .. import _validate
+from .._format import stamp
+from .._shards import is_sharded, require_rows, whole
+from ..geometry.form import Form, drift, form_of, refuse_trained_hyperboloid, tolerance
+from ..stochastic import frames, plain, points, saved
+from ..stochastic.batch import Batch
+from ..stochastic.survey import fingerprints, survey
+from ..stochastic.weight import (
+    Weight,
+    adopt_outside_writes,
+    batches,
+    match_precision,
+    working_dtype,
+)
+from .members import ManifoldOptimizer
+
+#: A batch takes several times its size in scratch space, so it holds at most this share of all
+#: entries, within these bounds.
+_BATCH_SHARE, _BATCH_ENTRIES = 0.25, (2**16, 2**25)
+
+
+class StochasticMomentum(ManifoldOptimizer):
+    """Trains plain and constrained weights by `loss.backward(); optimizer.step()`.
+
+    Orthogonal weights step along the matrix sign of their momentum, other manifolds along the
+    momentum of each point, and plain weights as in Adam. The length of a step starts short, and
+    grows while the gradients point on along the way travelled. No step has the units of the loss.
+
+    Args:
+        lr: a factor on the step that the optimizer chooses; set per group, or by a scheduler.
+        weight_decay: shrinks plain weights as in AdamW, at the chosen rate; set per group.
+        module: the model, so that an error can give a weight's name.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1.0,
+        *,
+        weight_decay: float = 0.0,
+        module: nn.Module | None = None,
+    ) -> None:
+        defaults = {"lr": lr, "weight_decay": weight_decay, "momentum": 0.9, **stamp(saved.KIND)}
+        super().__init__(params, defaults, module)
+
+    def _forget(self) -> None:
+        super()._forget()
+        self._forms: dict[Tensor, tuple[tuple[Any, ...], Form]] = {}
+        self._fingerprints: dict[Tensor, Tensor] = {}
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Adds parameters, which may have their own `lr` and `weight_decay`."""
+        super().add_param_group(dict(param_group))
+        group = self.param_groups[-1]
+        try:
+            group["lr"] = _validate.rate(group["lr"])
+            group["weight_decay"] = _validate.non_negative("weight_decay", group["weight_decay"])
+            _validate.within("momentum", group["momentum"], 0, 0.9999, "at least 0 and below 1")
+            self._forms_of(group["params"])
+        except ValueError:
+            self.param_groups.pop()
+            raise
+
+    def _forms_of(self, params: list[Tensor]) -> list[Form]:
+        forms = []
+        for param, manifold in zip(params, self._manifolds(params), strict=True):
+            signature, known = (manifold, param.shape, param.dtype), self._forms.get(param)
+            if known is None or known[0] != signature:
+                with self._naming(param):
+                    require_rows(param)
+                    known = self._forms[param] = signature, form_of(param, manifold)
+            forms.append(known[1])
+        return forms
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Moves each parameter that has a gradient.
+
+        A closure, if given, is called once and must call `backward`. Its loss is returned.
+        """
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        with torch.no_grad(), ExitStack() as stack:
+            weights = self._weights()
+            for kind in {weight.param.device.type for weight in weights}:
+                if torch.is_autocast_enabled(kind):
+                    stack.enter_context(torch.autocast(kind, enabled=False))
+            if weights:
+                self._step(weights)
+            elif isinstance(loss, Tensor) and loss.requires_grad:
+                warnings.warn(
+                    "No parameter has a gradient, so nothing was trained. The closure of "
+                    "StochasticMomentum must call backward() on its loss.",
+                    RuntimeWarning,
+                    stacklevel=3,
+                )
+        return loss
+
+    def _weights(self) -> list[Weight]:
+        """Those with a gradient. A new one's state is not yet the optimizer's."""
+        groups = {
+            param: group
+            for group in self.param_groups
+            for param in group["params"]
+            if param.grad is not None and param.numel()
+        }
+        weights = []
+        for (param, group), form in zip(groups.items(), self._forms_of(list(groups)), strict=True):
+            assert param.grad is not None
+            grad = param.grad if param.grad.layout is torch.strided else param.grad.to_dense()
+            state = self.state.get(param) or saved.new_state(param, form)
+            weights.append(Weight(param, grad, form, state, group))
+            match_precision(weights[-1])
+        return weights
+
+    def _step(self, weights: list[Weight]) -> None:
+        broken, evidence, rewritten = survey(weights, self._fingerprints)
+        for lr in {weight.lr for weight in weights}:
+            _validate.scheduled_rate(lr)
+        if broken:
+            warnings.warn(
+                f"{self._name(broken[0].param)} has a non-finite gradient (NaN, infinite, or too "
+                "large to square), so the step was skipped. Check the data, and operations such "
+                "as sqrt, log and division.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+            return
+        drifts = {weight: self._checked_drift(weight) for weight in rewritten if weight.lr > 0}
+        self.state.update({weight.param: weight.state for weight in weights})
+        for weight, amount in drifts.items():
+            if "master" in weight.state:
+                adopt_outside_writes(weight)
+            if amount > 100 * torch.finfo(working_dtype(weight.param)).eps:
+                Batch([weight]).snap()
+
+        moving = [weight for weight in weights if weight.lr > 0]
+        share = _BATCH_SHARE * sum(weight.param.numel() for weight in moving)
+        least, most = _BATCH_ENTRIES
+        entries = min(max(share, 0 if is_sharded(weights[0].param) else least), most)
+        # The plain weights go first, because a manifold's curvature may be one of them.
+        if free := [weight for weight in moving if weight.form.plain]:
+            plain.update(free, [evidence[weight] for weight in free], entries)
+        constrained = [weight for weight in moving if not weight.form.plain]
+        for alike in _alike(constrained):
+            update = frames.update if alike[0].form.geometry.has_frames else points.update
+            for members in batches(alike, entries):
+                update(Batch(members))
+        self._fingerprints.update(fingerprints(constrained))
+
+    def _checked_drift(self, weight: Weight) -> float:
+        """How far a weight that is new, or that someone else wrote, is from its manifold."""
+        param, form = weight.param, weight.form
+        with self._naming(param):
+            refuse_trained_hyperboloid(form.geometry, self._trains)
+        value = whole(param).to(working_dtype(param))
+        if "master" in weight.state:
+            master = whole(weight.value)
+            value = torch.where(master.to(param.dtype) == whole(param), master, value)
+        amount, words = drift(form.geometry, form.point_of(value))
+        if not amount <= tolerance(param.dtype):
+            raise self._off_manifold(param, words)
+        return amount
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Copies state and options from `state_dict`, or raises and changes nothing."""
+        params, restored = self._params, {}
+
+        def set_aside(_: torch.optim.Optimizer, given: dict[str, Any]) -> dict[str, Any]:
+            # torch would cast the state to each parameter's dtype, and so round the masters.
+            restored.update(saved.restore(given, params, self._forms_of(params), self._name))
+            return {**given, "state": {}}
+
+        with (
+            self.register_load_state_dict_pre_hook(set_aside),
+            self.register_load_state_dict_post_hook(lambda _: self.state.update(restored), True),
+        ):
+            super().load_state_dict(state_dict)
+
+
+def _alike(weights: list[Weight]) -> list[list[Weight]]:
+    """The weights that can go through their geometry as one batch. Counts the step of each."""
+    found: dict[Any, list[Weight]] = {}
+    for weight in weights:
+        weight.count_step()
+        param, form = weight.param, weight.form
+        key = form, param.shape, param.dtype, param.device, is_sharded(param), id(weight.group)
+        found.setdefault(key if form.geometry.stackable else weight, []).append(weight)
+    return list(found.values())

@@ -1,0 +1,1 @@
+"""The parts of `StochasticMomentum`: one update for each kind of weight, and what they share."""

@@ -1,0 +1,114 @@
+"""Constrained weights of one form and shape, which go through their geometry together."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._shards import is_sharded, local, own_rows, whole
+from ..geometry.base import Point
+from .length import memory, new_sums, sampled_columns
+from .weight import Weight, working_dtype
+
+
+def new_state(param: Tensor) -> dict[str, Any]:
+    """`scalars` holds the length, the gain, and the mean square of the gradient's norm."""
+    dtype = working_dtype(param).to_real()
+    return {**new_sums(param), "scalars": torch.zeros(3, dtype=dtype, device=param.device)}
+
+
+class Batch:
+    """Reads and writes a tensor of each weight as one stack. Sharded ones are gathered whole."""
+
+    def __init__(self, weights: Sequence[Weight]) -> None:
+        self.weights, first = weights, weights[0]
+        self.form, self.geometry = first.form, first.form.geometry
+        self.lr, self.momentum = first.lr, first.group["momentum"]
+        self.dtype = working_dtype(first.param)
+        self._shape, self._sharded = first.param.shape, is_sharded(first.param)
+
+    def _stack(self, tensors: Sequence[Tensor]) -> Tensor:
+        tensors = [whole(tensor) for tensor in tensors] if self._sharded else list(tensors)
+        return tensors[0].detach()[None] if len(tensors) == 1 else torch.stack(tensors)
+
+    def _unstack(self, targets: Sequence[Tensor], stack: Tensor) -> None:
+        values = list(stack.unbind())
+        if self._sharded:
+            values = [own_rows(v, target) for v, target in zip(values, targets, strict=True)]
+            targets = [local(target) for target in targets]
+        if targets[0].dtype == stack.dtype:
+            torch._foreach_copy_(list(targets), values)
+        else:
+            for target, value in zip(targets, values, strict=True):
+                target.copy_(value)
+
+    def load(self, key: str) -> Tensor:
+        """It may be the state's own memory."""
+        return self._stack([weight.state[key] for weight in self.weights])
+
+    def store(self, key: str, stack: Tensor) -> None:
+        self._unstack([weight.state[key] for weight in self.weights], stack)
+
+    def seen(self, stack: Tensor) -> Tensor:
+        """A stack in the parameters' shape, as the geometry sees it."""
+        lead = (len(stack),) if self.geometry.stackable else ()
+        batch = stack.reshape((*lead, *self.form.shape))
+        return batch.mT if self.form.transposed else batch
+
+    def stored(self, batch: Tensor) -> Tensor:
+        """The inverse of `seen`."""
+        batch = batch.mT if self.form.transposed else batch
+        return batch.reshape(len(self.weights), *self._shape)
+
+    def point(self) -> Point:
+        return self.geometry.point(self.seen(self._stack([w.value for w in self.weights])))
+
+    def gradient(self, point: Point) -> Tensor:
+        egrad = self._stack([weight.grad for weight in self.weights]).to(self.dtype)
+        return self.geometry.gradient(point, self.seen(egrad))
+
+    def write(self, x: Tensor) -> None:
+        stack = self.stored(x)
+        if "master" in self.weights[0].state:
+            self.store("master", stack)
+        self._unstack([weight.param for weight in self.weights], stack)
+
+    def snap(self) -> None:
+        self.write(self.geometry.snap(self.point()))
+
+    def numbers(self, values: Sequence[float], like: Tensor) -> Tensor | float:
+        """A number for each weight, as a factor on the batch `like`."""
+        if len(set(values)) == 1:
+            return values[0]
+        return self.each(like.real.new_tensor(values), like)
+
+    def each(self, values: Tensor, like: Tensor) -> Tensor:
+        """A vector with an entry for each weight, as a factor on the batch `like`."""
+        return values.reshape((-1,) * min(like.ndim, 1) + (1,) * (like.ndim - 1))
+
+    def sample(self, batch: Tensor) -> Tensor:
+        return self.stored(batch)[(slice(None), *sampled_columns(self._shape))]
+
+    def learn_length(
+        self, scalars: Tensor, gradient: Tensor, per_entry: float, bounds: tuple[float, float]
+    ) -> Tensor:
+        """Each weight's length within `bounds`, by the rule of `length.py`. Updates `scalars`.
+
+        `gradient` is a sample, and `per_entry` is the size of an entry in a step of length 1.
+        """
+        length, gain, _ = scalars.unbind(1)
+        rows = len(self.weights), -1
+        travel, pull = self.load("travel"), self.load("pull").add_(gradient, alpha=self.lr)
+        gain.sub_((gradient.conj() * travel).real.reshape(rows).sum(1), alpha=self.lr)
+        distance = gain / (per_entry * pull.abs().reshape(rows).sum(1))
+        length.clamp_(min=bounds[0])
+        grown = torch.fmax(length, distance.nan_to_num(0, 0)).clamp_(max=min(bounds[1], 1e18))
+        fade = (length / grown).square_()
+        fade *= self.numbers([memory(weight.state["step"]) for weight in self.weights], fade)
+        self.store("pull", pull.mul_(self.each(fade, pull)))
+        gain.mul_(fade)
+        return length.copy_(grown)
+
+    def add_travel(self, step: Tensor) -> None:
+        self.store("travel", self.load("travel").add_(self.sample(step)))

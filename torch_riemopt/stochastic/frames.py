@@ -1,0 +1,101 @@
+"""Matrices with orthonormal columns: a step along the matrix sign of the momentum.
+
+The sign turns every direction of the momentum by the same angle (Jordan et al., "Muon: An optimizer
+for hidden layers in neural networks"). That angle is each weight's learned length, times how well
+the recent gradients agree.
+"""
+
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from .batch import Batch
+from .length import settling
+from .weight import FADING
+
+#: The first and the longest length, in radians.
+LENGTHS = (0.002, 0.06)
+#: The norm of the momentum over that of the gradients, when those are independent noise.
+NOISE = 0.28
+#: The most by which agreeing gradients lengthen a step.
+MOST_AGREEMENT = 2.5
+
+#: Each round of this odd polynomial raises small singular values, and keeps all below 1.21.
+_POLYNOMIAL = (3.4445, -4.7750, 2.0315)
+_ROUNDS = 3
+#: From this order, the products cost far more than converting their factors to bfloat16.
+_LARGE = 256
+
+
+def update(batch: Batch) -> None:
+    geometry, beta = batch.geometry, batch.momentum
+    states = [weight.state for weight in batch.weights]
+    point, scalars = batch.point(), batch.load("scalars")
+    gradient = batch.gradient(point)
+    *_, rows, _ = gradient.shape
+    length = batch.learn_length(scalars, batch.sample(gradient), rows**-0.5, LENGTHS)
+    square = scalars[:, 2].lerp_(_norms(gradient).square_(), 1 - FADING)
+    batch.store("scalars", scalars)
+
+    # The momentum needs no transport: the step made from it is projected.
+    momentum = batch.seen(batch.load("momentum"))
+    batch.store("momentum", batch.stored(momentum.lerp_(gradient, 1 - beta)))
+    direction = gradient.lerp_(momentum, beta)
+    del gradient, momentum
+    # Both averages start from zero.
+    unbias = [
+        (1 - FADING ** state["step"]) ** 0.5 / (beta * state["momentum_mass"] + 1 - beta)
+        for state in states
+    ]
+    typical = square.sqrt().clamp_min_(1e-30)
+    direction *= batch.each(batch.numbers(unbias, typical) / typical, direction)
+    agreement = _norms(direction).div_(NOISE).square_().clamp_(max=MOST_AGREEMENT)
+    longest = batch.numbers([LENGTHS[1] * settling(state["step"]) for state in states], length)
+    angle = length.clamp(max=longest) * agreement * -batch.lr
+
+    direction = matrix_sign(direction)
+    step = geometry.tangent_(point, direction).mul_(batch.each(angle, direction))
+    del direction
+    batch.add_travel(step)
+    # This bounds the spectral norm, which is all that the choice of a retraction's kernel needs.
+    batch.write(geometry.retract(point, step, 1.21 * batch.lr * LENGTHS[1] * MOST_AGREEMENT))
+
+
+def _norms(batch: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(batch, dim=tuple(range(1, batch.ndim)))
+
+
+@cache
+def _has_fast_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.get_device_capability(device)[0] >= 8
+    features = getattr(torch.cpu, "get_capabilities", dict)() if device.type == "cpu" else {}
+    return any(features.get(name) for name in ("avx512_bf16", "amx_bf16"))
+
+
+def matrix_sign(a: Tensor) -> Tensor:
+    """Tall matrices with their singular values moved near 1, except those below about 2% of all."""
+    shape, dtype = a.shape, a.dtype
+    rows, columns = shape[-2:]
+    coarse = dtype == torch.float32 and columns >= _LARGE and _has_fast_bfloat16(a.device)
+    a = a.flatten(0, -3).to(torch.bfloat16 if coarse else dtype)
+    gram = a.mH @ a
+    bound = torch.linalg.matrix_norm(gram, keepdim=True).clamp_min_(1e-30)
+    gram /= bound
+    # On a tall matrix, the rounds can run on its small Gram matrix, if that is precise enough.
+    deferred = rows > 2 * columns and not coarse
+    product = None
+    for done in range(_ROUNDS):
+        factor = torch.baddbmm(gram, gram, gram, beta=_POLYNOMIAL[1], alpha=_POLYNOMIAL[2])
+        factor.diagonal(0, 1, 2).add_(_POLYNOMIAL[0])
+        more = done + 1 < _ROUNDS
+        if deferred:
+            gram = factor @ gram @ factor if more else gram
+            product = factor * bound.rsqrt() if product is None else product @ factor
+        else:
+            del gram
+            a = a @ (factor if done else factor.mul_(bound.rsqrt()))
+            del factor
+            gram = a.mH @ a if more else a
+    return (a if product is None else a @ product).to(dtype).view(shape)

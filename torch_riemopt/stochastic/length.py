@@ -1,0 +1,49 @@
+"""How long a step should be, learned from the way already travelled.
+
+With weights wₖ = lrₖ·dₖ², the length d grows to
+
+    gain / ‖pull‖₁,    gain = -Σ wₖ⟨gₖ, xₖ - x₀⟩,    pull = Σ wₖgₖ
+
+which for a convex loss is a lower bound on the largest entry of x* - x₀. So d starts short, and
+stops growing once the gradients no longer point on along the way. Mishchenko and Defazio, "Prodigy:
+An Expeditiously Adaptive Parameter-Free Learner". The sums are kept in units of the latest d², so
+that they stay in range, and over a sample of the columns, so that they take little memory.
+"""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+from torch import Tensor
+
+from .weight import zeros
+
+Count = TypeVar("Count", float, Tensor)
+
+#: The sums remember about this share of the steps so far, and at most this many.
+MEMORY_SHARE, LONGEST_MEMORY = 0.25, 200
+#: After this many steps, the decline of `settling` has reached 1/√2.
+SETTLING_STEPS = 100
+
+
+def sampled_columns(shape: Sequence[int]) -> tuple[slice, ...]:
+    """An index that keeps every row, so that a sample is sharded as its weight is."""
+    stride = min(shape[1] // 4, 11) if len(shape) > 1 else 0
+    return (slice(None), slice(stride - 1, None, stride)) if stride > 1 else ()
+
+
+def new_sums(param: Tensor) -> dict[str, Tensor]:
+    """`travel` is x - x₀, added up from the steps, so that a write from outside is no part of it."""
+    shape = list(param.shape)
+    if columns := sampled_columns(shape):
+        shape[1] //= columns[1].step
+    return {"travel": zeros(param, shape), "pull": zeros(param, shape)}
+
+
+def memory(step: int) -> float:
+    """The factor by which both sums fade. Large early gradients must not outweigh all later ones."""
+    return 1 - 1 / min(2 + MEMORY_SHARE * step, LONGEST_MEMORY)
+
+
+def settling(step: Count) -> Count:
+    """A slow decline of the steps, without which a run with no schedule would jitter."""
+    return (1 + step / SETTLING_STEPS) ** -0.5

@@ -1,0 +1,132 @@
+"""Unconstrained weights: Adam's direction with Nesterov's momentum, at one learned length.
+
+    x ← x - lr·d·size·settling·(βm + (1 - β)g) / √v
+
+All share d, because a small weight alone gives too little evidence for it. `size` is the root of
+the weight's own scale at the start, so that an embedding table keeps up with the layers.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._shards import local
+from .length import memory, new_sums, sampled_columns, settling
+from .weight import FADING, Weight, adopt_outside_writes, batches, real, zeros
+
+#: Short enough for pretrained weights.
+FIRST_LENGTH = 2e-4
+#: A weight that starts near zero counts as one of this scale.
+LEAST_SCALE = 0.02
+#: Adam's ε, relative to all gradients. It keeps one that is mere rounding from being blown up.
+EPSILON = 1e-4
+#: The length over the estimated distance, which is a lower bound.
+BOLDNESS = 1.25
+#: The first estimates count 1 + HASTE times more, so that a short run does not spend itself on
+#: finding the length. The surplus falls to 1/e in HASTY_STEPS.
+HASTE, HASTY_STEPS = 1.5, 25
+
+
+class Evidence(NamedTuple):
+    """Sums over one weight's entries, which the update needs on the host."""
+
+    gradient_square: float
+    #: Σx², at the first step only.
+    value_square: float
+    #: ⟨g, travel⟩ and ‖pull‖₁ over the sampled columns.
+    slope: float
+    pull: float
+
+
+def new_state(param: Tensor) -> dict[str, Any]:
+    numbers = {"length": FIRST_LENGTH, "size": 1.0, "gain": 0.0, "gradient_square": 0.0}
+    return {"square": zeros(param), **new_sums(param), **numbers}
+
+
+def _sample(weight: Weight, tensor: Tensor) -> Tensor:
+    columns = sampled_columns(weight.param.shape)
+    return tensor[columns] if columns else tensor
+
+
+def measure(weight: Weight, gradient_square: Tensor) -> list[Tensor]:
+    """This rank's share of the `Evidence`."""
+    travel, pull = (real(local(weight.state[key])) for key in ("travel", "pull"))
+    slope = (real(_sample(weight, local(weight.grad))) * travel).sum()
+    first = weight.state["step"] == 0
+    value_square = real(local(weight.param)).to(travel.dtype).square().sum() if first else slope
+    return [gradient_square, value_square, slope, torch.linalg.vector_norm(pull, 1)]
+
+
+def update(weights: Sequence[Weight], evidence: Sequence[Evidence], entries: float) -> None:
+    """One step, with scratch space for no more than `entries` at a time."""
+    for weight, seen in zip(weights, evidence, strict=True):
+        state = weight.state
+        if state["step"] == 0:
+            scale = math.sqrt(seen.value_square / weight.param.numel())
+            state["size"] = math.sqrt(max(scale, LEAST_SCALE))
+        weight.count_step()
+        state["gradient_square"] += (1 - FADING) * (seen.gradient_square - state["gradient_square"])
+    length = _learned_length(weights, evidence)
+    squares = sum(w.state["gradient_square"] / (1 - FADING ** w.state["step"]) for w in weights)
+    epsilon = EPSILON * math.sqrt(squares / sum(w.param.numel() for w in weights))
+    slopes = {weight: seen.slope for weight, seen in zip(weights, evidence, strict=True)}
+    for batch in batches(weights, entries):
+        _move(batch, length, [slopes[weight] for weight in batch], epsilon)
+
+
+def _learned_length(weights: Sequence[Weight], evidence: Sequence[Evidence]) -> float:
+    gain = pull = 0.0
+    for weight, seen in zip(weights, evidence, strict=True):
+        state = weight.state
+        share = state["length"] ** 2 * weight.param.numel() / state["pull"].numel()
+        gain += share * state["gain"]
+        pull += share * state["size"] * seen.pull
+    haste = 1 + HASTE * math.exp(-max(weight.state["step"] for weight in weights) / HASTY_STEPS)
+    estimate = BOLDNESS * haste * gain / pull if pull > 0 else 0.0
+    return max(estimate, *(weight.state["length"] for weight in weights))
+
+
+def _move(weights: list[Weight], length: float, slopes: list[float], epsilon: float) -> None:
+    def held(key: str) -> list[Tensor]:
+        return [real(local(weight.state[key])) for weight in weights]
+
+    def samples(tensors: Sequence[Tensor]) -> list[Tensor]:
+        return [_sample(weight, tensor) for weight, tensor in zip(weights, tensors, strict=True)]
+
+    rates, fades, nesterov, fresh = [], [], [], []
+    for weight, slope in zip(weights, slopes, strict=True):
+        state, beta = weight.state, weight.group["momentum"]
+        fades.append(memory(state["step"]) * (state["length"] / length) ** 2)
+        state.update(length=length, gain=fades[-1] * state["gain"] - weight.lr * slope)
+        rate = weight.lr * length * state["size"] * settling(state["step"])
+        if "master" in state:
+            adopt_outside_writes(weight)
+        if weight.group["weight_decay"]:
+            local(weight.value).mul_(math.exp(-rate * weight.group["weight_decay"]))
+        # Both averages start from zero.
+        rate *= math.sqrt(1 - FADING ** state["step"]) / (beta * state["momentum_mass"] + 1 - beta)
+        rates.append(-rate)
+        nesterov.append(-rate * beta)
+        fresh.append(-rate * (1 - beta))
+
+    values, momenta = [real(local(weight.value)) for weight in weights], held("momentum")
+    grads = [real(local(w.grad)).to(x.dtype) for w, x in zip(weights, values, strict=True)]
+    squares, pulls = held("square"), held("pull")
+    for momentum, grad, weight in zip(momenta, grads, weights, strict=True):
+        momentum.lerp_(grad, 1 - weight.group["momentum"])
+    torch._foreach_mul_(squares, FADING)
+    torch._foreach_addcmul_(squares, grads, grads, 1 - FADING)
+    roots = torch._foreach_sqrt(squares)
+    torch._foreach_add_(roots, max(epsilon, 1e-20))
+    torch._foreach_addcdiv_(values, momenta, roots, nesterov)
+    torch._foreach_addcdiv_(values, grads, roots, fresh)
+
+    torch._foreach_addcdiv_(held("travel"), samples(momenta), samples(roots), rates)
+    torch._foreach_mul_(pulls, fades)
+    for pull, grad, weight in zip(pulls, samples(grads), weights, strict=True):
+        pull.add_(grad, alpha=weight.lr)
+        if "master" in weight.state:
+            local(weight.param).copy_(local(weight.value))

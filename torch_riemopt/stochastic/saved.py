@@ -1,0 +1,50 @@
+"""The state of one parameter, as it is created and as it is loaded."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._format import checked_version
+from ..geometry.form import Form
+from . import batch, plain, points
+from .weight import state_for, zeros
+
+KIND = "StochasticMomentum"
+
+
+def new_state(param: Tensor, form: Form) -> dict[str, Any]:
+    state = {"step": 0, "momentum": zeros(param), "momentum_mass": 0.0}
+    if form.plain:
+        return state | plain.new_state(param)
+    state |= batch.new_state(param)
+    return state if form.geometry.has_frames else state | points.new_state(param, form)
+
+
+def restore(
+    saved: dict[str, Any],
+    params: Sequence[Tensor],
+    forms: Sequence[Form],
+    name: Callable[[Tensor], str],
+) -> dict[Tensor, dict[str, Any]]:
+    """A checked copy of each parameter's state."""
+    checked_version(saved, KIND)
+    keys = [key for group in saved["param_groups"] for key in group["params"]]
+    restored = {}
+    # torch refuses another number of parameters.
+    for key, param, form in zip(keys, params, forms, strict=False):
+        if state := saved["state"].get(key):
+            wanted = new_state(torch.empty(param.shape, dtype=param.dtype, device="meta"), form)
+            if _shapes(state) != _shapes(wanted):
+                raise ValueError(
+                    f"{name(param)} has another shape or constraint than when this state was "
+                    "saved. Give the optimizer the same parameters in the same order, with the "
+                    "same constraints."
+                )
+            restored[param] = {entry: state_for(param, value) for entry, value in state.items()}
+    return restored
+
+
+def _shapes(state: dict[str, Any]) -> dict[str, Any]:
+    return {key: getattr(value, "shape", ()) for key, value in state.items() if key != "master"}

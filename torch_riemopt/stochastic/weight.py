@@ -1,0 +1,90 @@
+"""A parameter as one step sees it, and the state that all updates keep for it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._shards import local, zeros_by_rows
+from ..geometry.form import Form
+
+#: The factor by which the mean square of the gradients fades at each step.
+FADING = 0.99
+
+
+@dataclass(slots=True, eq=False)
+class Weight:
+    param: Tensor
+    grad: Tensor
+    form: Form
+    state: dict[str, Any]
+    group: dict[str, Any]
+    #: The group's, once it is on the host.
+    lr: float = 0.0
+
+    @property
+    def value(self) -> Tensor:
+        """What the update moves: the parameter, or its float32 master if it has half precision."""
+        return self.state.get("master", self.param)
+
+    def count_step(self) -> None:
+        """Also keeps the total weight of the gradients in the momentum, which starts from 0."""
+        momentum = self.group["momentum"]
+        self.state["step"] += 1
+        self.state["momentum_mass"] = momentum * self.state["momentum_mass"] + 1 - momentum
+
+
+def working_dtype(param: Tensor) -> torch.dtype:
+    return torch.promote_types(param.dtype, torch.float32)
+
+
+def zeros(param: Tensor, shape: Sequence[int] | None = None) -> Tensor:
+    if shape is None:
+        return torch.zeros_like(param, dtype=working_dtype(param))
+    return zeros_by_rows(param, shape, working_dtype(param))
+
+
+def match_precision(weight: Weight) -> None:
+    """Keeps a master exactly while the parameter needs one, also after `model.to(...)`."""
+    param, state = weight.param, weight.state
+    dtype = working_dtype(param)
+    if dtype == param.dtype:
+        state.pop("master", None)
+    elif "master" not in state:
+        state["master"] = param.detach().to(dtype)
+    if (state["momentum"].dtype, state["momentum"].device) != (dtype, param.device):
+        state.update({key: state_for(param, value) for key, value in state.items()})
+
+
+def state_for(param: Tensor, value: Any) -> Any:
+    """A copy of one entry of the state, on the device and in the precision that `param` needs."""
+    if not isinstance(value, Tensor):
+        return value
+    dtype = working_dtype(param)
+    return value.to(param.device, dtype if value.is_complex() else dtype.to_real(), copy=True)
+
+
+def adopt_outside_writes(weight: Weight) -> None:
+    """Where the parameter is no longer its master's rounding, someone else has written it."""
+    param, master = local(weight.param), local(weight.state["master"])
+    torch.where(master.to(param.dtype) == param, master, param.to(master.dtype), out=master)
+
+
+def real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def batches(weights: Sequence[Weight], entries: float) -> Iterator[list[Weight]]:
+    """Runs of `weights` that together have at most `entries`, or one weight."""
+    batch: list[Weight] = []
+    size = 0
+    for weight in weights:
+        size += weight.param.numel()
+        if batch and size > entries:
+            yield batch
+            batch, size = [], weight.param.numel()
+        batch.append(weight)
+    if batch:
+        yield batch
