@@ -44,7 +44,11 @@ def cnn() -> nn.Sequential:
 
 
 def batch_loss(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
-    return nn.functional.cross_entropy(model(images), labels)
+    """A closure that calls `backward` serves either kind of optimizer."""
+    model.zero_grad()
+    loss = nn.functional.cross_entropy(model(images), labels)
+    loss.backward()
+    return loss.detach()
 
 
 @torch.no_grad()
@@ -62,6 +66,9 @@ def main() -> None:
     parser.add_argument("--epochs", type=int, default=8)
     parser.add_argument("--batch-size", type=int, default=64)
     parser.add_argument("--device", type=torch.device, default="cpu")
+    parser.add_argument(
+        "--optimizer", choices=["StochasticMomentum", "RGMM"], default="StochasticMomentum"
+    )
     args = parser.parse_args()
 
     device, rank, ranks = args.device, 0, 1
@@ -82,16 +89,18 @@ def main() -> None:
     network = cnn().to(device)
     convolutions = [ro.orthogonal(layer) for layer in network if isinstance(layer, nn.Conv2d)]
     model = nn.parallel.DistributedDataParallel(network) if ranks > 1 else network
-    optimizer = ro.RGMM(model.parameters(), module=model)
+    optimizer = getattr(ro, args.optimizer)(model.parameters(), module=model)
 
     sampler = DistributedSampler(train, ranks, rank)
     loader = DataLoader(train, args.batch_size, sampler=sampler, drop_last=True)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.epochs)
     for epoch in range(args.epochs):
         sampler.set_epoch(epoch)
         bar = tqdm(loader, desc=f"epoch {epoch + 1}", disable=rank > 0)
         for images, labels in bar:
             loss = optimizer.step(partial(batch_loss, model, images.to(device), labels.to(device)))
             bar.set_postfix(loss=f"{loss:.3f}", refresh=False)
+        schedule.step()
 
     if rank == 0:
         values = [torch.linalg.svdvals(layer.weight.detach().flatten(1)) for layer in convolutions]

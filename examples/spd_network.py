@@ -46,13 +46,20 @@ class SPDNetwork(nn.Module):
 
 
 def batch_loss(model: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
-    return nn.functional.cross_entropy(model(inputs), labels)
+    """A closure that calls `backward` serves either kind of optimizer."""
+    model.zero_grad()
+    loss = nn.functional.cross_entropy(model(inputs), labels)
+    loss.backward()
+    return loss.detach()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--epochs", type=int, default=15)
     parser.add_argument("--device", default="cpu")
+    parser.add_argument(
+        "--optimizer", choices=["StochasticMomentum", "RGMM"], default="StochasticMomentum"
+    )
     args = parser.parse_args()
 
     torch.manual_seed(0)
@@ -65,10 +72,12 @@ def main() -> None:
     ro.orthogonal(model.first)
     ro.orthogonal(model.second)
     ro.positive_definite(model, "centre")
-    optimizer = ro.RGMM(model.parameters(), module=model)
+    optimizer = getattr(ro, args.optimizer)(model.parameters(), module=model)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.epochs)
     for _ in trange(args.epochs, desc="epochs"):
         for batch in train[torch.randperm(len(train))].split(100):
             optimizer.step(partial(batch_loss, model, inputs[batch], labels[batch]))
+        schedule.step()
 
     with torch.no_grad():
         hits = model(inputs[test]).argmax(1) == labels[test]

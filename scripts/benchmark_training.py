@@ -1,73 +1,130 @@
-"""Trains networks with our optimizers at their defaults, and with peers at five learning rates."""
+"""Trains models with our optimizers at their defaults, and with peers at their best rates."""
 
 import json
-import math
-from itertools import product
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
 from statistics import mean
 
 from tqdm import tqdm
 
 from benchmarks import report
-from benchmarks.training import OPTIMIZERS, TASKS, train
+from benchmarks.training import images, synthetic, text, trees
+from benchmarks.training.optimizers import OURS, PEERS, applies, split
+from benchmarks.training.run import Outcome, best_rates, train
+from benchmarks.training.task import Task
 
-Curve = list[dict[str, float]]
-#: For each learning rate, the curve of each seed.
-Sweep = dict[float, list[Curve]]
+#: The constants of `StochasticMomentum` were chosen on these.
+TUNED_ON = [
+    images.mlp,
+    images.cnn,
+    images.spd,
+    images.pca,
+    images.metric,
+    images.recurrence,
+    synthetic.memory,
+    trees.poincare,
+    text.transformer,
+    text.encoder,
+    text.adapters,
+]
+HELD_OUT = [trees.lorentz, images.covariance, images.prototypes, images.resnet, text.rotation]
+TASKS: dict[str, Callable[[], Task]] = {make.__name__: make for make in TUNED_ON + HELD_OUT}
+FIRST = "StochasticMomentum"
+#: The peers are tuned on seeds of their own, so that no lucky run is both chosen and reported.
+TUNING_SEEDS = (100, 101)
+#: Where a peer's walk starts, as twice the exponents of the constrained and the plain rate.
+START = (-2, -5)
 
 
-def score_within(curve: Curve, seconds: float) -> float:
-    """The score after the last epoch that ended in time."""
-    return next((epoch["score"] for epoch in curve[::-1] if epoch["seconds"] <= seconds), 0.0)
+def tuned_rates(name: str, task: Task, peer: str, steps: int, log: Path) -> tuple[float, ...]:
+    """Each setting's score goes to `log`, and a setting that is there already is not run again."""
+    lines = map(json.loads, log.read_text().splitlines() if log.exists() else [])
+    known = {tuple(line["setting"]): line["score"] for line in lines}
+
+    def score(*rates: float) -> float:
+        if (setting := (name, peer, steps, *rates)) in known:
+            return known[setting]
+        runs = [train(task, lambda m: PEERS[peer](m, *rates), seed, steps) for seed in TUNING_SEEDS]
+        found = mean(run.score for run in runs)
+        with log.open("a") as file:
+            print(json.dumps({"setting": setting, "score": found}), file=file)
+        return found
+
+    return best_rates(score, START if split(task.model())[1] else START[:1])
 
 
-def best_rate(sweep: Sweep, seconds: float = math.inf) -> tuple[float, list[float]]:
-    scores = {lr: [score_within(c, seconds) for c in curves] for lr, curves in sweep.items()}
-    return max(scores.items(), key=lambda item: mean(item[1]))
+def scores(runs: list[Outcome]) -> str:
+    found = [run.score for run in runs]
+    return f"{mean(found):.4g} ({min(found):.3g} to {max(found):.3g})"
 
 
-def summary(task: str, sweeps: dict[str, Sweep]) -> str:
-    chosen = {name: sweep[best_rate(sweep)[0]] for name, sweep in sweeps.items()}
-    # The longest time that every curve covers.
-    budget = min(max(curve[-1]["seconds"] for curve in curves) for curves in chosen.values())
-    rows = []
-    for name, curves in chosen.items():
-        lr, scores = best_rate(sweeps[name])
-        early = best_rate(sweeps[name], budget)[1]
-        rows.append(
-            [
-                name,
-                f"{lr:g}",
-                f"{mean(scores):.2f} ({min(scores):.2f} to {max(scores):.2f})",
-                f"{mean(curve[-1]['seconds'] for curve in curves):.1f}",
-                f"{mean(early):.2f}" if min(early) > 0 else "no epoch done",
-                f"{max(curve[-1]['error'] for curve in curves):.0e}",
-            ]
-        )
-    header = [task, "lr", "equal epochs", "seconds", f"within {budget:.1f} s", "constraint error"]
-    return report.table(header, rows)
+def compare(name: str, args: Namespace) -> tuple[str, list[str]]:
+    """The task's table, and its row of the summary if there is a peer to compare with."""
+    task = TASKS[name]()
+    steps = args.epochs * (task.samples // task.batch) if args.epochs else task.steps
+    peers = [peer for peer in args.optimizers if peer in PEERS and applies(peer, task.model())]
+    rates = {p: tuned_rates(name, task, p, steps, args.output / "tuning.jsonl") for p in peers}
+    builders = {own: OURS[own] for own in args.optimizers if own in OURS}
+    builders |= {peer: lambda m, peer=peer: PEERS[peer](m, *rates[peer]) for peer in peers}
+    seeds = range(args.seeds)
+    rounds = [[train(task, build, seed, steps) for build in builders.values()] for seed in seeds]
+    runs = dict(zip(builders, map(list, zip(*rounds, strict=True)), strict=True))
+    seconds = {label: mean(run.seconds for run in each) for label, each in runs.items()}
+    rows = [
+        [
+            label,
+            ", ".join(f"{rate:g}" for rate in rates.get(label, [1])),
+            scores(each),
+            f"{seconds[label]:.1f}",
+            f"{max(run.constraint_error for run in each):.0e}",
+        ]
+        for label, each in runs.items()
+    ]
+    table = report.table([name, "lr", f"after {steps} steps", "seconds", "constraint error"], rows)
+    if FIRST not in runs or not peers:
+        return table, []
+
+    def ratio(ours: list[Outcome], peer: str) -> float:
+        return mean(run.score for run in ours) / mean(run.score for run in runs[peer])
+
+    def ratio_in_time_of(peer: str) -> float:
+        # Our run is the one stretched or cut, because the peer's rates suit its own length.
+        count = max(round(steps * seconds[peer] / seconds[FIRST]), 1)
+        return ratio([train(task, OURS[FIRST], seed, count) for seed in seeds], peer)
+
+    best = max(peers, key=lambda peer: ratio(runs[FIRST], peer))
+    rivals = [p for p in peers if p == best or seconds[p] < seconds[best]]
+    unscheduled = [train(task, OURS[FIRST], seed, steps, scheduled=False) for seed in seeds]
+    return table, [
+        name,
+        scores(runs[FIRST]),
+        f"{best}, {scores(runs[best])}",
+        f"{ratio(runs[FIRST], best):.2f}",
+        f"{max(map(ratio_in_time_of, rivals)):.2f}",
+        f"{mean(run.score for run in unscheduled):.4g}",
+    ]
 
 
 def main() -> None:
     parser = report.parser(__doc__, "training")
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--optimizers", nargs="+", choices=OPTIMIZERS, default=list(OPTIMIZERS))
+    parser.add_argument(
+        "--optimizers", nargs="+", choices=[*OURS, *PEERS], default=[FIRST, "geoopt Adam", "POGO"]
+    )
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--epochs", type=int, default=10)
+    parser.add_argument("--epochs", type=int, help="in place of each task's own length")
     args = report.arguments(parser)
 
-    settings = [(name, lr) for name in args.optimizers for lr in OPTIMIZERS[name][1]]
-    results: dict[str, dict[str, Sweep]] = {task: {} for task in args.tasks}
-    with (args.output / "runs.jsonl").open("w") as log:
-        for task, seed, (name, lr) in tqdm(list(product(args.tasks, range(args.seeds), settings))):
-            curve = train(TASKS[task], name, lr, seed, args.epochs)
-            results[task].setdefault(name, {}).setdefault(lr, []).append(curve)
-            run = {"task": task, "optimizer": name, "lr": lr, "seed": seed, "curve": curve}
-            print(json.dumps(run), file=log, flush=True)
-    report.publish(
-        args.output,
-        f"{args.epochs} epochs, {args.seeds} seeds. {report.machine('mlxtend')}",
-        *(summary(task, sweeps) for task, sweeps in results.items()),
-    )
+    header = ["task", "ours", "best peer", "equal steps", "equal time", "ours, no schedule"]
+    machine = f"{args.seeds} seeds. {report.machine('pogo-torch', 'transformers')}"
+    tables, summary = [], []
+    for name in tqdm(args.tasks):
+        table, row = compare(name, args)
+        tables.append(table)
+        summary += [row] if row else []
+        report.save(args.output, machine, report.table(header, summary), *tables)
+    report.publish(args.output, machine, report.table(header, summary), *tables)
 
 
 if __name__ == "__main__":

@@ -8,8 +8,10 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
+import transformers
 
-from support import LOOPBACK, run_program, write_mnist
+from support import LOOPBACK, run_program, save_tokenizer, steps, write_mnist
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -60,13 +62,18 @@ def test_operator_scaling(example):
     assert number_after("after", output) < 1e-12 < 0.1 < number_after("before", output)
 
 
-def test_spd_network(example):
-    output = example("spd_network.py", "--epochs", "3")
+either_optimizer = pytest.mark.parametrize("optimizer", ["StochasticMomentum", "RGMM"])
+
+
+@either_optimizer
+def test_spd_network(example, optimizer):
+    output = example("spd_network.py", "--epochs", "5", "--optimizer", optimizer)
     assert number_after("accuracy", output) > 70 and number_after("centre", output) > 0
 
 
-def test_orthogonal_cnn(example):
-    output = example("orthogonal_cnn.py", "--epochs", "2")
+@either_optimizer
+def test_orthogonal_cnn(example, optimizer):
+    output = example("orthogonal_cnn.py", "--epochs", "3", "--optimizer", optimizer)
     assert number_after("accuracy", output) > 85 and number_after("- 1|", output) < 1e-5
 
 
@@ -74,6 +81,24 @@ def test_orthogonal_cnn_on_torchvision_data(example, tmp_path):
     write_mnist(tmp_path / "data", "MNIST")
     output = example("orthogonal_cnn.py", "--dataset", "mnist", "--epochs", "1")
     assert number_after("- 1|", output) < 1e-5
+
+
+def test_quantization_rotation(example, tmp_path):
+    save_tokenizer(tmp_path / "model")
+    config = transformers.GPT2Config(vocab_size=257, n_embd=64, n_layer=1, n_head=2, n_positions=64)
+    model = transformers.GPT2LMHeadModel(config)
+    # Rounding can only do harm to a model that knows something.
+    text = "the quick brown fox jumps over the lazy dog. " * 200
+    rows = torch.tensor(list(text.encode()))[: 64 * 16].view(16, 64)
+    optimizer = torch.optim.Adam(model.parameters(), 0.01)
+    steps(optimizer, lambda: optimizer.zero_grad() or model(rows, labels=rows).loss.backward(), 20)
+    model.save_pretrained(tmp_path / "model")
+    (tmp_path / "text").write_text(text)
+    output = example(
+        "quantization_rotation.py", "--model", "model", "--text", "text", "--steps", 60
+    )
+    found = [number_after(f"{kind} rotation", output) for kind in ("no", "random", "learned")]
+    assert 1 < found[2] < min(found[:2])
 
 
 def test_orthogonal_cnn_under_torchrun():

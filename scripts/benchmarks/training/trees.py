@@ -1,0 +1,42 @@
+"""Hyperbolic embeddings of a random tree, started within 1e-3 of the origin."""
+
+import geoopt
+import torch
+from torch import Tensor, nn
+
+from .task import Task, fixed_draws, held_out_loss
+
+
+def _tree_distances(nodes: int) -> Tensor:
+    """Each node hangs from a random earlier one."""
+    draws, distances = fixed_draws(), torch.zeros(nodes, nodes)
+    for node in range(1, nodes):
+        parent = int(torch.randint(node, (), generator=draws))
+        distances[node, :node] = distances[:node, node] = distances[parent, :node] + 1
+    return distances
+
+
+def _embedding(manifold: geoopt.Manifold, nodes: int, width: int, **sizes: int) -> Task:
+    """The loss is the squared relative error of the distances of pairs of nodes."""
+    wanted, pairs = _tree_distances(nodes) / 2, torch.combinations(torch.arange(nodes))
+    pairs = pairs[torch.randperm(len(pairs), generator=fixed_draws())]
+
+    def model() -> nn.Module:
+        start = manifold.projx(1e-3 * (2 * torch.rand(nodes, width, dtype=manifold.k.dtype) - 1))
+        return nn.ParameterDict({"points": geoopt.ManifoldParameter(start, manifold)})
+
+    def loss(table: nn.Module, batch: Tensor) -> Tensor:
+        first, second = batch.unbind(1)
+        found = manifold.dist(table["points"][first], table["points"][second])
+        return (found / wanted[first, second] - 1).square().mean()
+
+    return held_out_loss(model, loss, pairs, len(pairs) * 4 // 5, **sizes)
+
+
+def poincare() -> Task:
+    return _embedding(geoopt.PoincareBall(), 500, 5, batch=100, steps=2000)
+
+
+def lorentz() -> Task:
+    # In float32 the peer ends in NaN at all but the smallest rates.
+    return _embedding(geoopt.Lorentz().double(), 1000, 11, batch=500, steps=1000)
