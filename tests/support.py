@@ -1,8 +1,10 @@
 """Problems and manifolds that many tests share."""
 
 import io
+import os
 import runpy
 import struct
+import subprocess
 import sys
 from collections import Counter
 from contextlib import ExitStack, contextmanager
@@ -313,3 +315,18 @@ def through_a_file(state):
     file = io.BytesIO()
     torch.save(state, file)
     return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+
+
+def on_two_ranks(program, folder):
+    """Runs `program` as two processes with a time limit, and returns what each one saved."""
+    environment = {**os.environ, **LOOPBACK, "PYTHONPATH": os.pathsep.join(sys.path)}
+    processes = [
+        subprocess.Popen([sys.executable, program, str(rank), folder], env=environment)
+        for rank in range(2)
+    ]
+    try:
+        assert [process.wait(timeout=180) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(2)]

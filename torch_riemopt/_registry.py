@@ -5,11 +5,14 @@ name of the constrained weight, and the optimizers look their parameters up amon
 """
 
 import weakref
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
 import geoopt
+import torch
 from torch import Tensor, nn
+from torch.__future__ import get_swap_module_params_on_conversion
 
 from .manifolds.orthonormal import OrthogonalWeight
 
@@ -31,6 +34,27 @@ class Record:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         _ALIVE.add(self)
+
+
+def _swappable(convert: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    def method(self: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        result = convert(self, *args, **kwargs)
+        if result is self and not torch.is_grad_enabled():
+            return result.detach() if get_swap_module_params_on_conversion() else result
+        return result
+
+    return method
+
+
+class ConstrainedParameter(geoopt.ManifoldParameter):
+    """Under swap on conversion, torch refuses a subclass that a conversion returns unchanged.
+
+    Pickled models name this class, so it must stay importable from here.
+    """
+
+    to, cpu, cuda = map(_swappable, (Tensor.to, Tensor.cpu, Tensor.cuda))
+    half, bfloat16 = map(_swappable, (Tensor.half, Tensor.bfloat16))
+    float, double = map(_swappable, (Tensor.float, Tensor.double))
 
 
 class Constraint(NamedTuple):

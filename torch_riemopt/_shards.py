@@ -1,4 +1,4 @@
-"""Tensors whose rows `fully_shard` has dealt out to the ranks. Each function takes whole ones too."""
+"""Tensors whose rows `fully_shard` has dealt out to the ranks. Whole ones work here too."""
 
 import math
 from collections.abc import Sequence

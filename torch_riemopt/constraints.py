@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-import geoopt
 import torch
 from torch import Tensor, nn
 
@@ -82,5 +81,5 @@ def _constrain(
     else:
         data = torch.empty_like(weight.detach()).copy_(value)
         manifold = _registry.new_manifold(kind, tuple(weight.shape))
-        setattr(module, name, geoopt.ManifoldParameter(data, manifold, weight.requires_grad))
+        setattr(module, name, _registry.ConstrainedParameter(data, manifold, weight.requires_grad))
     _registry.record(module, name, kind)

@@ -1,8 +1,5 @@
 """Two gloo ranks on loopback. One pair of processes runs all cases."""
 
-import os
-import subprocess
-import sys
 from functools import partial
 
 import pytest
@@ -10,23 +7,12 @@ import ranks
 import torch
 from torch.testing import assert_close
 
-from support import LOOPBACK, assert_same
+from support import assert_same, on_two_ranks
 
 
 @pytest.fixture(scope="module")
 def seen(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
-    environment = {**os.environ, **LOOPBACK, "PYTHONPATH": os.pathsep.join(sys.path)}
-    processes = [
-        subprocess.Popen([sys.executable, ranks.__file__, str(rank), folder], env=environment)
-        for rank in range(2)
-    ]
-    try:
-        assert [process.wait(timeout=180) for process in processes] == [0, 0]
-    finally:
-        for process in processes:
-            process.kill()
-    return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(2)]
+    return on_two_ranks(ranks.__file__, tmp_path_factory.mktemp("ranks"))
 
 
 def test_ranks_stay_bitwise_equal(seen):

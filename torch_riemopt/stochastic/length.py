@@ -32,7 +32,7 @@ def sampled_columns(shape: Sequence[int]) -> tuple[slice, ...]:
 
 
 def new_sums(param: Tensor) -> dict[str, Tensor]:
-    """`travel` is x - x₀, added up from the steps, so that a write from outside is no part of it."""
+    """`travel` is x - x₀, added up from the steps, so that it holds no write from outside."""
     shape = list(param.shape)
     if columns := sampled_columns(shape):
         shape[1] //= columns[1].step
@@ -40,7 +40,7 @@ def new_sums(param: Tensor) -> dict[str, Tensor]:
 
 
 def memory(step: int) -> float:
-    """The factor by which both sums fade. Large early gradients must not outweigh all later ones."""
+    """The factor by which both sums fade. Large early gradients must not outweigh the later."""
     return 1 - 1 / min(2 + MEMORY_SHARE * step, LONGEST_MEMORY)
 
 

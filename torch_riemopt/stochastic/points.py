@@ -24,7 +24,7 @@ FIRST_SHARE, FIRST_WITHOUT_UNIT = 0.2, 1e-4
 
 
 def new_state(param: Tensor, form: Form) -> dict[str, Any]:
-    """For each point: the mean square, how many gradients it had, and their weight in the momentum."""
+    """For each point: the mean square, the count of gradients, and their weight in the momentum."""
     shape, dtype = (*param.shape[: param.ndim - form.ndim], 3), working_dtype(param).to_real()
     if len(shape) == 1:
         return {"points": torch.zeros(shape, dtype=dtype, device=param.device)}

@@ -1,13 +1,11 @@
 """Tasks on the text that Python ships: its language reference, and its library's docstrings."""
 
-import ast
 import copy
-import sysconfig
 from functools import cache
-from pathlib import Path
 
 import torch
 import transformers
+from finetune_trainer import PACKAGES, docstrings
 from torch import Tensor, nn
 
 import quantization_rotation
@@ -16,8 +14,6 @@ import torch_riemopt as ro
 from .task import Task, classification, fixed_draws, held_out_loss
 
 ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
-PACKAGES = ("asyncio", "email", "http", "importlib", "logging", "multiprocessing", "tkinter", "xml")
-_DEFINITIONS = (ast.ClassDef, ast.FunctionDef, ast.AsyncFunctionDef)
 
 
 class _Block(nn.Module):
@@ -85,19 +81,10 @@ def rotation() -> Task:
     return held_out_loss(start, loss, seen[0], 40 * 128, batch=256, steps=100)
 
 
-def _docstrings(package: str) -> list[str]:
-    files = Path(sysconfig.get_path("stdlib"), package).rglob("*.py")
-    nodes = (node for file in files for node in ast.walk(ast.parse(file.read_bytes())))
-    texts = (ast.get_docstring(node) for node in nodes if isinstance(node, _DEFINITIONS))
-    return sorted({" ".join(text.split()) for text in texts if text})
-
-
 @cache
 def _encoded() -> tuple[nn.Module, Tensor, Tensor]:
     """The encoder's top two layers, their input for each docstring, and the docstring's package."""
-    pairs = [(text, k) for k, package in enumerate(PACKAGES) for text in _docstrings(package)]
-    order = torch.randperm(len(pairs), generator=fixed_draws())
-    texts, labels = zip(*(pairs[index] for index in order), strict=True)
+    texts, labels = zip(*docstrings(), strict=True)
     # Repeating a short text fills the window, so that no layer needs a mask.
     tokens = transformers.AutoTokenizer.from_pretrained(ENCODER)(
         [" ".join([text] * 16) for text in texts], max_length=16, truncation=True
