@@ -27,7 +27,9 @@ def docstrings() -> list[tuple[str, int]]:
         nodes = (node for file in files for node in ast.walk(ast.parse(file.read_bytes())))
         texts = (ast.get_docstring(node) for node in nodes if isinstance(node, DEFINITIONS))
         pairs += sorted({(" ".join(text.split()), label) for text in texts if text})
-    return [pairs[k] for k in torch.randperm(len(pairs), generator=torch.Generator().manual_seed(0))]
+    return [
+        pairs[k] for k in torch.randperm(len(pairs), generator=torch.Generator().manual_seed(0))
+    ]
 
 
 class Classifier(transformers.BertPreTrainedModel):

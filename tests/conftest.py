@@ -4,7 +4,6 @@ import pytest
 import torch
 
 from support import METHODS
-from torch_riemopt import _host
 
 torch.set_num_threads(1)
 
@@ -12,19 +11,6 @@ torch.set_num_threads(1)
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
-
-
-@pytest.fixture
-def torch_kernels(monkeypatch):
-    """Sends small inputs the way of large ones, and of those on a GPU."""
-    monkeypatch.setattr(_host, "WORK_LIMIT", 0)
-    monkeypatch.setattr(_host, "LARGEST_EIGH", 0)
-
-
-@pytest.fixture(params=["host", "torch"])
-def either_kernels(request):
-    if request.param == "torch":
-        request.getfixturevalue("torch_kernels")
 
 
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])

@@ -7,8 +7,6 @@ from torch.testing import assert_close
 import torch_riemopt as ro
 from support import DOUBLE, frame, normal, spd
 
-pytestmark = pytest.mark.usefixtures("either_kernels")
-
 PAPER = [
     [[1.0, 0.2, -0.6], [0.2, 3.1, -0.7], [-0.6, -0.7, 1.7]],
     [[1.8, 0.05, 0.2], [0.05, 0.5, -0.6], [0.2, -0.6, 1.5]],

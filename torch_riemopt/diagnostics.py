@@ -1,7 +1,8 @@
 """Checks that a closure's gradient belongs to its loss."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +12,8 @@ from torch.optim.optimizer import ParamsT
 from .objective.closure import require_callable
 from .objective.iterate import Iterate
 from .objective.objective import Objective
+from .objective.outsiders import HeldGradients, leaves
 from .optim.gd import RiemannianGD
-
-# Not a seed that users pick, or the directions could repeat the draws that made their parameters.
-_SEED = 0x5EED1E55
 
 
 @dataclass(frozen=True)
@@ -46,19 +45,42 @@ def check_gradient(
     """
     require_callable(loss_fn)
     optimizer = RiemannianGD(params, module=module)
-    if not optimizer._can_move():
+    if not (trained := optimizer._trained()):
         raise ValueError("Nothing to check: no parameter has requires_grad=True.")
-    with optimizer._run(loss_fn) as run:
+    with (
+        _gradients_kept(loss_fn, optimizer._params, module) as f,
+        optimizer._run(f, trained) as run,
+    ):
         objective, here = run.objective, run.here
         if here is None or run.status is not None:
             return GradientCheck(False, math.inf, math.nan, math.nan)
         # A parameter that got no gradient may be the very fault, so it must move too.
         objective.closure.unused.clear()
-        generator = torch.Generator(objective.space.device).manual_seed(_SEED)
-        noise = here.gradient.new_empty(3, objective.space.size).normal_(generator=generator)
-        directions = [here.gradient, *noise]
+        directions = [here.gradient, *objective.space.noise(3)]
         checks = [_along(objective, here, direction) for direction in directions]
     return max(checks, key=lambda check: (not check.ok, check.error))
+
+
+@contextmanager
+def _gradients_kept(
+    loss_fn: Callable[[], Any], params: list[torch.Tensor], module: torch.nn.Module | None
+) -> Iterator[Callable[[], Any]]:
+    """Gives `loss_fn` in a form after which the tensors in its graph get their gradients back."""
+    held = [HeldGradients([*params, *(() if module is None else module.parameters())])]
+    held[0].clear()
+
+    def watched() -> Any:
+        loss = loss_fn()
+        if len(held) == 1:
+            held.append(HeldGradients(set(leaves(loss)).difference(held[0])))
+            held[1].clear()
+        return loss
+
+    try:
+        yield watched
+    finally:
+        for each in held:
+            each.restore()
 
 
 def _along(objective: Objective, here: Iterate, direction: torch.Tensor) -> GradientCheck:
@@ -72,15 +94,11 @@ def _along(objective: Objective, here: Iterate, direction: torch.Tensor) -> Grad
     claimed = objective.inner(here, here.gradient, direction)
     typical = here.grad_norm / math.sqrt(space.size)
 
-    def loss_at(step: float) -> float:
-        return objective.visit(
-            objective.reach(here.position, direction * step, abs(step), False)
-        ).loss
-
     # No spacing suits every loss. Take the one whose estimate agrees best with the next shorter
     # one, which does not depend on what the gradient claims.
     spacings = [(1 + space.magnitude(here.position)) * 0.1 / 4**k for k in range(12)]
-    slopes = [(loss_at(h) - loss_at(-h)) / (2 * h) for h in spacings]
+    ends = [[objective.loss_along(here, direction * t, h) for t in (h, -h)] for h in spacings]
+    slopes = [(ahead - behind) / (2 * h) for (ahead, behind), h in zip(ends, spacings, strict=True)]
     rounding = objective.rounding.at(here)
     doubts = [
         abs(a - b) + rounding / h for a, b, h in zip(slopes, slopes[1:], spacings, strict=False)

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._matrix import sym
+from .common.matrix import sym
 
 __all__ = ["clamp_eigenvalues", "expm", "inv_sqrtm", "logm", "spd_distance", "sqrtm"]
 

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from . import _validate
+from .common import validate
 
 
-class Curve(Protocol):
+class LossAlongCurve(Protocol):
     #: The derivative of the loss at step 0; negative.
     slope: float
 
@@ -29,7 +29,7 @@ class LineSearch:
     #: How many of the latest losses, the current one included, a trial is compared with.
     memory = 1
 
-    def search(self, curve: Curve, slack: float) -> bool:
+    def search(self, curve: LossAlongCurve, slack: float) -> bool:
         """Whether a step was accepted. `slack` is the largest remembered loss minus the current."""
         raise NotImplementedError
 
@@ -38,7 +38,7 @@ class LineSearch:
 class NoLineSearch(LineSearch):
     """Takes the proposed step whenever the loss and its gradient are finite there."""
 
-    def search(self, curve: Curve, slack: float) -> bool:
+    def search(self, curve: LossAlongCurve, slack: float) -> bool:
         return curve.accept(1.0)
 
 
@@ -60,16 +60,16 @@ class Armijo(LineSearch):
     interpolate: bool = False
 
     def __post_init__(self) -> None:
-        self._check("sufficient_decrease", _validate.fraction)
-        self._check("contraction", _validate.fraction)
-        self._check("max_evaluations", _validate.count)
+        self._check("sufficient_decrease", validate.fraction)
+        self._check("contraction", validate.fraction)
+        self._check("max_evaluations", validate.count)
         object.__setattr__(self, "interpolate", bool(self.interpolate))
 
     def _check(self, name: str, check: Callable[[str, object], float]) -> None:
         # Storing the plain number keeps NumPy scalars out of checkpoints.
         object.__setattr__(self, name, check(name, getattr(self, name)))
 
-    def search(self, curve: Curve, slack: float) -> bool:
+    def search(self, curve: LossAlongCurve, slack: float) -> bool:
         step = 1.0
         for _ in range(self.max_evaluations):
             change = curve.change(step)
@@ -79,7 +79,7 @@ class Armijo(LineSearch):
             step *= self._shrinkage(step * curve.slope, change)
         return False
 
-    def _required(self, curve: Curve, step: float) -> float:
+    def _required(self, curve: LossAlongCurve, step: float) -> float:
         return self.sufficient_decrease * step * curve.slope
 
     def _shrinkage(self, predicted: float, change: float) -> float:
@@ -100,7 +100,7 @@ class NonmonotoneArmijo(Armijo):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check("memory", _validate.count)
+        self._check("memory", validate.count)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,7 +114,7 @@ class ModifiedArmijo(Armijo):
 
     max_evaluations: int = 100
 
-    def search(self, curve: Curve, slack: float) -> bool:
+    def search(self, curve: LossAlongCurve, slack: float) -> bool:
         step, evaluations = 1.0, 0
         while evaluations < self.max_evaluations:
             bound = self._required(curve, step)

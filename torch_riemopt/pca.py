@@ -9,8 +9,8 @@ import geoopt
 import torch
 from torch import Tensor
 
-from . import _validate
-from ._matrix import eye_like
+from .common import validate
+from .common.matrix import eye_like
 from .manifolds import Grassmann
 from .optim.lbfgs import RiemannianLBFGS
 from .solve import Result, minimize
@@ -36,7 +36,7 @@ class PCAFit:
 
     def transform(self, data: Any) -> Tensor:
         """The coordinates (..., k) of `data` (..., d) along the components."""
-        points = data if isinstance(data, Tensor) else _validate.real_tensor("data", data)
+        points = data if isinstance(data, Tensor) else validate.real_tensor("data", data)
         if points.shape[-1:] != self.mean.shape:
             raise ValueError(
                 f"data must have the {len(self.mean)} features of the fit in its last dimension, "
@@ -64,7 +64,7 @@ def pca(
         tol: the residual ‖Cv - λv‖/λ, over all components together, at which to stop.
     """
     data = _checked(data, n_components)
-    _validate.positive("tol", tol)
+    validate.positive("tol", tol)
     with torch.autocast(data.device.type, enabled=False), torch.inference_mode(False):
         centred = data.to(torch.float64, copy=True)
         mean = centred.mean(0)
@@ -100,14 +100,14 @@ def pca(
 
 
 def _checked(data: Any, n_components: int) -> Tensor:
-    data = _validate.real_tensor("data", data)
+    data = validate.real_tensor("data", data)
     if data.ndim != 2 or data.numel() == 0:
         raise ValueError(
             f"data must be a non-empty matrix (samples, features), got shape {tuple(data.shape)}."
         )
     if len(data) < 2:
         raise ValueError("data has one sample, but a variance needs at least 2 samples.")
-    if _validate.count("n_components", n_components) > min(data.shape):
+    if validate.count("n_components", n_components) > min(data.shape):
         raise ValueError(
             f"n_components must be at most min(samples, features) = {min(data.shape)}, "
             f"got {n_components}."

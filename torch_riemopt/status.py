@@ -14,14 +14,20 @@ class Status(enum.Enum):
     STALLED = "Rounding errors hide any further progress. Loosen the tolerance, or use float64."
     SEARCH_FAILED = (
         "No trial step lowered the loss, so the parameters stay at the last accepted point. The "
-        "gradient may not belong to the loss (see torch_riemopt.check_gradient), the closure may "
-        "use other data at each call, or the loss may be unbounded below, not smooth or not "
-        "finite nearby."
+        "gradient may not belong to the loss (see torch_riemopt.check_gradient; for a multiple of "
+        "the true one or a straight-through one, use torch_riemopt.StochasticMomentum), the "
+        "closure may use other data at each call, or the loss may be unbounded below, not smooth "
+        "or not finite nearby."
     )
     NON_FINITE = (
         "The loss or its gradient is non-finite (NaN or infinite) at the current parameters, so "
         "the step was skipped. Check the data, and operations such as sqrt, log and division."
     )
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        # A pickle holds the sentence, whose later words may have changed since.
+        return next((each for each in cls if each.value[:30] == str(value)[:30]), None)
 
 
 class NoProgress(Exception):

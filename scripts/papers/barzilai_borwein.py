@@ -9,10 +9,10 @@ from torch import Tensor
 
 import torch_riemopt as ro
 from benchmarks.report import table
+from torch_riemopt.engine.memory import PairMemory
 from torch_riemopt.objective.curve import Curve
 from torch_riemopt.objective.iterate import Direction, Iterate
 from torch_riemopt.objective.objective import Objective
-from torch_riemopt.optim.run import Memory
 
 from .common import Trace, conditioned, draw, squared_distances, trace
 
@@ -28,15 +28,15 @@ SEARCH = ro.Armijo(sufficient_decrease=0.5, contraction=0.5, max_evaluations=11)
 class FletcherReeves(ro.RiemannianGD):
     """The paper's CG, which is not the one of `ro.RiemannianCG`."""
 
-    def _direction(self, objective: Objective, here: Iterate, memory: Memory) -> Direction:
-        if "carried" in memory:
-            conjugate = memory["carried"] * here.grad_norm**2 - here.gradient
+    def _direction(self, objective: Objective, here: Iterate, memory: PairMemory) -> Direction:
+        if memory.pair is not None:
+            conjugate = memory.pair[0] * here.grad_norm**2 - here.gradient
             if (direction := objective.direction(here, conjugate)).slope < 0:
                 return direction
         return here.steepest(1.0)
 
-    def _remember(self, objective: Objective, curve: Curve, memory: Memory) -> None:
-        memory["carried"] = curve.secant.rows[1] / (curve.step * curve.start.grad_norm**2)
+    def _remember(self, objective: Objective, curve: Curve, memory: PairMemory) -> None:
+        memory.pair = curve.secant.rows[1:] / (curve.step * curve.start.grad_norm**2)
 
 
 METHODS = {

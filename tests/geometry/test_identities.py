@@ -6,9 +6,10 @@ import torch
 from torch.testing import assert_close
 
 from support import MANIFOLDS, frame, invariant, normal, spd
+from torch_riemopt.geometry.form import form_of
 from torch_riemopt.geometry.space import Space
 
-pytestmark = pytest.mark.usefixtures("device", "either_kernels")
+pytestmark = pytest.mark.usefixtures("device")
 
 GEODESIC = [
     "euclidean",
@@ -26,8 +27,8 @@ GEODESIC = [
 class Place:
     def __init__(self, manifold, x):
         self.manifold, self.x = manifold, geoopt.ManifoldParameter(x, manifold)
-        self.space = Space({"x": self.x})
-        self.p = self.space.locate(self.space.read(), {})
+        self.space = Space([self.x], [form_of(self.x, manifold)])
+        self.p = self.space.locate(self.space.read())
 
     def vector(self):
         v = self.space.tangent(self.p, normal(self.space.size))

@@ -7,7 +7,6 @@ import torch
 from torch_riemopt.geometry.stiefel import Stiefel, orthonormalise
 
 
-@pytest.mark.usefixtures("either_kernels")
 @pytest.mark.parametrize("length", [0.0, 1e-3, 2.0, 9.0, 299.0, 1e4])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex128])
 @pytest.mark.parametrize("shape", [(7, 3), (5, 6, 6), (200, 3, 3), (20, 10, 9, 4), (200, 5, 1)])

@@ -46,7 +46,6 @@ def test_overrides_are_used():
     assert problem.gap < 1e-12
 
 
-@pytest.mark.usefixtures("torch_kernels")
 def test_nothing_square_is_formed_for_a_tall_parameter(method):
     x, target = geoopt.ManifoldParameter(frame(300, 2), geoopt.Stiefel()), normal(300, 2)
     with Operations() as seen:
@@ -70,7 +69,6 @@ def test_an_spd_point_is_factored_once(optimizer):
     assert factorisations == {"linalg_cholesky_ex": 1 + trials}
 
 
-@pytest.mark.usefixtures("torch_kernels")
 @pytest.mark.parametrize("optimizer", [ro.RGMM, ro.RiemannianBB])
 @pytest.mark.parametrize("copies", [1, 6])
 def test_an_accepted_iteration_makes_at_most_three_transfers(optimizer, copies):

@@ -107,6 +107,7 @@ def test_every_evaluation_sees_the_same_replaced_buffer(method):
     assert set(seen) == {1} and len(seen) > 1 and model.calls == 1
 
 
+@pytest.mark.filterwarnings("ignore:loss_fn draws random")
 def test_a_callback_has_its_own_random_draws():
     problem, inside, outside = Brockett(), set(), set()
     ro.minimize(

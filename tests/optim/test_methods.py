@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import torch_riemopt as ro
 from support import DOUBLE, Brockett, normal, spd, steps, with_spectrum
-from torch_riemopt.optim import conjugacy
+from torch_riemopt.optim import rgmm
 
 pytestmark = pytest.mark.usefixtures("device")
 
@@ -248,5 +248,5 @@ def test_the_line_minimum_is_not_trusted_where_the_loss_is_far_from_quadratic(mo
         return result.loss_evaluations
 
     guarded = evaluations()
-    monkeypatch.setattr(conjugacy, "looks_quadratic", lambda *_: True)
+    monkeypatch.setattr(rgmm, "looks_quadratic", lambda *_: True)
     assert guarded < evaluations()

@@ -42,7 +42,9 @@ def train(model, optimizer, indices, rank=0, ranks=1):
 
 def values(model):
     params = {name.split("module.")[-1]: p.detach() for name, p in model.named_parameters()}
-    return {n: p.full_tensor() if hasattr(p, "full_tensor") else p.clone() for n, p in params.items()}
+    return {
+        n: p.full_tensor() if hasattr(p, "full_tensor") else p.clone() for n, p in params.items()
+    }
 
 
 def assert_trained_on_the_manifolds(weights, tolerance=1e-5):

@@ -77,7 +77,10 @@ def test_a_framework_takes_the_steps_of_a_plain_loop(run):
 
 def test_a_gradient_scaler_with_float16():
     model, twin = Net(), Net()
-    optimizer, scaler = ro.StochasticMomentum(model.parameters()), torch.amp.GradScaler("cpu", 2**22)
+    optimizer, scaler = (
+        ro.StochasticMomentum(model.parameters()),
+        torch.amp.GradScaler("cpu", 2**22),
+    )
     taken = []
     for index in range(20):
         optimizer.zero_grad()

@@ -72,6 +72,9 @@ def test_a_checkpoint_moves_between_one_rank_and_two(seen, alone, folder):
     assert_same(seen["two to two"], seen["saved on two"])
     assert_same(seen["masters"][0], alone["masters"][0])
     two_to_one = resume(Net(), folder / "two", 0, 1)
-    for resumed, unbroken in [(two_to_one, seen["saved on two"]), (seen["one to two"], alone["one"])]:
+    for resumed, unbroken in [
+        (two_to_one, seen["saved on two"]),
+        (seen["one to two"], alone["one"]),
+    ]:
         assert_same(resumed[0], unbroken[0])
         assert_close(resumed[1], unbroken[1], atol=1e-5, rtol=0)

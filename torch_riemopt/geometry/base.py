@@ -35,8 +35,16 @@ class Geometry(abc.ABC):
     #: The longest step that suits training on minibatches, for a matrix in each of its columns.
     #: Infinite if the manifold has no unit.
     longest_stride = math.inf
-    #: Whether the manifold can move from under its points, as one with a learned curvature does.
-    drifts = False
+    #: Whether a point's factor is dear, and depends on the point alone.
+    lasting_factor = False
+
+    @property
+    def drifts(self) -> bool:
+        """Whether the manifold can move from under its points."""
+        return any(k.requires_grad for k in self.curvature_parameters())
+
+    def curvature_parameters(self) -> list[Tensor]:
+        return [k for part in self.built_on() for k in part.curvature_parameters()]
 
     def built_on(self) -> tuple["Geometry", ...]:
         """The geometries to which this one hands its work."""
@@ -48,6 +56,14 @@ class Geometry(abc.ABC):
     @abc.abstractmethod
     def violation(self, p: Point) -> tuple[float, str]:
         """How far `p` is from the manifold, as a number and in words."""
+
+    def radius(self, p: Point) -> Tensor:
+        """The size of the manifold, as a differentiable factor on `p.x`; 1 unless it is a ball."""
+        return p.x.real.new_ones(())
+
+    def at_edge(self, p: Point) -> bool:
+        """Whether a point is as near a boundary as its precision allows."""
+        return False
 
     def is_lost(self, p: Point) -> Tensor:
         """True at some entry of each point at which the other operations would give NaN."""

@@ -1,64 +1,19 @@
 """Parameters that go through one geometry as one batch."""
 
 from collections.abc import Sequence
+from itertools import compress
 
-import geoopt
 import torch
 from torch import Tensor
 
-from ..manifolds.orthonormal import OrthogonalWeight
-from .base import Geometry
-from .euclidean import Euclidean
-from .registry import geometry_of
-from .stiefel import Stiefel
-
-
-def manifold_of(param: Tensor) -> geoopt.Manifold | None:
-    return param.manifold if isinstance(param, geoopt.ManifoldTensor) else None
-
-
-def checked_geometry(param: Tensor, name: str) -> Geometry:
-    """The geometry of `param`, or an error if no optimizer here can train it."""
-    kind = type(param).__name__
-    if kind in ("DTensor", "FlatParameter", "ShardedTensor") or hasattr(param, "_fsdp_flattened"):
-        raise ValueError(
-            f"{name} is sharded ({kind}, from FSDP or tensor parallelism), but every rank must "
-            "hold whole parameters. Use DistributedDataParallel."
-        )
-    geometry = geometry_of(manifold_of(param))
-    if param.dtype in (torch.float16, torch.bfloat16) and geometry != Euclidean():
-        raise ValueError(
-            f"{name} is {param.dtype}, and half precision is too coarse to stay on a manifold. "
-            "Keep it in float32, and run the closure under torch.autocast."
-        )
-    if param.is_complex() and geometry.orthonormal and geometry not in (Euclidean(), Stiefel()):
-        raise ValueError(
-            f"{name} is complex, but its manifold is real. Use torch.view_as_real, or "
-            "torch_riemopt.manifolds.ComplexStiefel."
-        )
-    return geometry
-
-
-def matrix_form(param: Tensor) -> tuple[tuple[int, ...], bool]:
-    """The shape in which a geometry sees `param`, and whether it sees it transposed."""
-    manifold = manifold_of(param)
-    if isinstance(manifold, OrthogonalWeight):
-        return (*param.shape[: -manifold.ndim], *manifold.matrix_shape), manifold.wide
-    return tuple(param.shape), False
-
-
-def is_square(param: Tensor) -> bool:
-    *_, rows, columns = matrix_form(param)[0]
-    return rows == columns
+from .form import Form
 
 
 class Block:
     """Converts between a stretch of a flat real vector and the batch that a geometry sees."""
 
-    def __init__(
-        self, geometry: Geometry, params: Sequence[Tensor], flat_dtype: torch.dtype
-    ) -> None:
-        self.geometry, self.params = geometry, list(params)
+    def __init__(self, form: Form, params: Sequence[Tensor], flat_dtype: torch.dtype) -> None:
+        self.form, self.geometry, self.params = form, form.geometry, list(params)
         self.real_sizes = [param.numel() * (2 if param.is_complex() else 1) for param in params]
         self.size = sum(self.real_sizes)
         # Then one call does what would take a call for each parameter.
@@ -66,8 +21,8 @@ class Block:
         self.dtype = torch.promote_types(params[0].dtype, torch.float32)
         self._flat_dtype = flat_dtype
         self._sizes = [param.numel() for param in params]
-        self._shape, self._transposed = matrix_form(params[0])
-        if geometry == Euclidean():
+        self._shape, self._transposed = form.shape, form.transposed
+        if form.plain:
             self._shape = (sum(self._sizes),)
         elif len(params) > 1:
             self._shape = (len(params), *self._shape)
@@ -109,16 +64,18 @@ class Block:
             flat = torch.view_as_real(flat.resolve_conj()).reshape(-1)
         return flat if flat.dtype == self._flat_dtype else flat.to(self._flat_dtype)
 
-    def scale_each(self, flat: Tensor, factors: Sequence[float]) -> Tensor:
+    def scale_each(self, flat: Tensor, factors: list[float], out: Tensor) -> None:
         if self._uniform:
-            return (flat.view(len(factors), -1) * flat.new_tensor(factors)[:, None]).view(-1)
-        return torch.cat(torch._foreach_mul(flat.split(self.real_sizes), list(factors)))
+            rows = len(factors), -1
+            torch.mul(flat.view(rows), flat.new_tensor(factors)[:, None], out=out.view(rows))
+        else:
+            torch._foreach_mul_(out.copy_(flat).split(self.real_sizes), factors)
 
-    def norm_each(self, rows: Tensor) -> Tensor:
+    def dot_each(self, u: Tensor, v: Tensor) -> Tensor:
         if self._uniform:
-            return torch.linalg.vector_norm(rows.unflatten(1, (len(self.params), -1)), dim=-1)
-        parts = [part for row in rows for part in row.split(self.real_sizes)]
-        return torch.stack(torch._foreach_norm(parts)).view(len(rows), -1)
+            count = len(self.params)
+            return torch.bmm(u.view(count, 1, -1), v.view(count, -1, 1)).view(count)
+        return torch.stack(list(map(torch.dot, u.split(self.real_sizes), v.split(self.real_sizes))))
 
     def pieces(self, batch: Tensor) -> list[Tensor]:
         """One tensor for each parameter, in its shape."""
@@ -129,3 +86,14 @@ class Block:
             return list(batch.reshape(len(self.params), *self.params[0].shape).unbind())
         pieces = batch.reshape(-1).split(self._sizes)
         return [piece.view(p.shape) for piece, p in zip(pieces, self.params, strict=True)]
+
+    def write(self, batch: Tensor, chosen: Sequence[bool] | None = None) -> None:
+        params, values = self.params, self.pieces(batch)
+        if chosen is not None:
+            params, values = list(compress(params, chosen)), list(compress(values, chosen))
+        # On CUDA, older releases of torch cannot copy many tensors to another dtype at once.
+        if len(params) > 1 and params[0].dtype == batch.dtype:
+            torch._foreach_copy_(params, values)
+        else:
+            for param, value in zip(params, values, strict=True):
+                param.copy_(value)

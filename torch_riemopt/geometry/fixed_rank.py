@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import manifolds
-from .._matrix import cholesky_or_nan
+from ..common.matrix import cholesky_or_nan
 from .base import Geometry, Point
 
 

@@ -9,7 +9,8 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .._validate import Unfit
+from ..common.shards import is_sharded, require_rows
+from ..common.validate import Unfit
 from ..manifolds.orthonormal import OrthogonalWeight
 from .base import Geometry, Point
 from .euclidean import Euclidean
@@ -51,6 +52,21 @@ def form_of(param: Tensor, manifold: geoopt.Manifold | None, as_group: bool = Tr
     if as_group and type(geometry) in (Stiefel, Rotations) and shape[-1] == shape[-2]:
         geometry = Square(cast(Stiefel, geometry))
     return Form(geometry, shape, transposed, ndim)
+
+
+def require_whole_and_precise(param: Tensor, form: Form) -> None:
+    """What a line search asks of a parameter."""
+    require_rows(param)
+    if is_sharded(param):
+        raise Unfit(
+            "is sharded (a DTensor), but a line search needs whole parameters on every rank. Use "
+            "DistributedDataParallel, or torch_riemopt.StochasticMomentum."
+        )
+    if param.dtype in (torch.float16, torch.bfloat16) and not form.plain:
+        raise Unfit(
+            f"is {param.dtype}, which is too coarse for a line search on a manifold. Keep it in "
+            "float32 under torch.autocast, or use torch_riemopt.StochasticMomentum."
+        )
 
 
 def refuse_trained_hyperboloid(geometry: Geometry, trains: Callable[[Tensor], bool]) -> None:

@@ -22,6 +22,9 @@ class Generic(Geometry):
     orthonormal = False
     stackable = False
 
+    def curvature_parameters(self) -> list[Tensor]:
+        return list(self.manifold.parameters())
+
     def violation(self, p: Point) -> tuple[float, str]:
         distance = float((p.x - self.snap(p)).abs().max())
         words = f"projection changes an entry by {distance:.3g}"
@@ -90,6 +93,12 @@ class Subclassed(Generic):
 
     def built_on(self) -> tuple[Geometry, ...]:
         return (self.base,)
+
+    def radius(self, p: Point) -> Tensor:
+        return self.base.radius(p)
+
+    def at_edge(self, p: Point) -> bool:
+        return self.base.at_edge(p)
 
     def _inherits(self, *names: str) -> bool:
         return self.overrides.isdisjoint(names)

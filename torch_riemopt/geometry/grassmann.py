@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import manifolds
-from .._matrix import eye_like, polar_factor
+from ..common.matrix import eye_like, polar_factor
 from ..manifolds.grassmann import grassmann_exp, grassmann_log
 from .base import Geometry, Point
 from .stiefel import Stiefel

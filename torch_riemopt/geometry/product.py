@@ -21,7 +21,6 @@ class Product(Geometry):
     def __post_init__(self) -> None:
         for trait in ("orthonormal", "stackable"):
             object.__setattr__(self, trait, all(getattr(part, trait) for part in self.parts))
-        object.__setattr__(self, "drifts", any(part.drifts for part in self.parts))
         object.__setattr__(self, "longest_stride", min(part.longest_stride for part in self.parts))
 
     def built_on(self) -> tuple[Geometry, ...]:
@@ -58,6 +57,13 @@ class Product(Geometry):
         found = [part.violation(own) for part, own in zip(self.parts, p.factor, strict=True)]
         index = max(range(len(found)), key=lambda i: found[i][0])
         return found[index][0], f"in factor {index}, {found[index][1]}"
+
+    def radius(self, p: Point) -> Tensor:
+        pairs = zip(self.parts, p.factor, self.shapes, strict=True)
+        return torch.cat([part.radius(own).expand(math.prod(shape)) for part, own, shape in pairs])
+
+    def at_edge(self, p: Point) -> bool:
+        return any(part.at_edge(own) for part, own in zip(self.parts, p.factor, strict=True))
 
     def is_lost(self, p: Point) -> Tensor:
         return self._each("is_lost", p)

@@ -2,30 +2,28 @@
 
 import math
 import operator
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from itertools import accumulate, pairwise
-from typing import Any, cast
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _host
 from .base import Point
-from .block import Block, checked_geometry, is_square, manifold_of, matrix_form
-from .euclidean import Euclidean
-from .lorentz import Lorentz
-from .spd import SPD
-from .square import Square
-from .stiefel import Rotations, Stiefel
+from .block import Block
+from .form import Form, drift, tolerance
 
 #: One `Point` for each block.
 Position = list[Point]
 
+#: Below this many multiplications, a matrix product costs most in waking other threads.
+_SMALL_GRAM = 2**15
+# Not a seed that users pick, or noise could repeat the draws that made their parameters.
+_SEED = 0x5EED1E55
 
-def _tolerance(dtype: torch.dtype) -> float:
-    """The drift that counts as rounding. A float64 point may have been made in float32."""
-    return 1e-4 if torch.finfo(dtype).bits == 64 else 1e-3
+
+class OffManifold(Exception):
+    """Its arguments are the parameter, and in words how far off it is."""
 
 
 def _cat(parts: list[Tensor]) -> Tensor:
@@ -38,36 +36,30 @@ class Space:
     A tangent vector is one flat real tensor, and a stack of them is a matrix with one in each row.
     """
 
-    def __init__(self, named: Mapping[str, Tensor], published: bool = False) -> None:
-        """With `published`, square Stiefel matrices too are transported by projection."""
-        self._names = {id(param): name for name, param in named.items()}
-        devices = {param.device for param in named.values()}
+    def __init__(self, params: Sequence[Tensor], forms: Sequence[Form]) -> None:
+        devices = {param.device for param in params}
         if len(devices) > 1:
             raise ValueError(
                 f"The parameters are on several devices ({', '.join(sorted(map(str, devices)))}). "
                 "Move them to one, or use one optimizer for each."
             )
         self.device = devices.pop()
-        precisions = [torch.finfo(param.dtype) for param in named.values()]
+        precisions = [torch.finfo(param.dtype) for param in params]
         self.dtype = torch.float64 if any(f.bits == 64 for f in precisions) else torch.float32
         self.eps = max(precision.eps for precision in precisions)
         #: Longer steps would overflow when squared.
         self.longest_step = 1e-3 * math.sqrt(min(max(f.max, 1e38) for f in precisions))
 
-        batches: dict[Any, list[Tensor]] = {}
-        for name, param in named.items():
-            geometry = checked_geometry(param, name)
-            if isinstance(geometry, Lorentz) and id(geometry.manifold.k) in self._names:
-                raise ValueError(
-                    f"The curvature of {name} is trained too, which would move the hyperboloid "
-                    "from under the point. Fix it, or use geoopt.PoincareBall(learnable=True)."
-                )
-            form = None if geometry == Euclidean() else matrix_form(param)
-            if not published and type(geometry) in (Stiefel, Rotations) and is_square(param):
-                geometry = Square(cast(Stiefel, geometry))
-            alone = None if geometry.stackable else id(param)
-            batches.setdefault((geometry, form, param.dtype, alone), []).append(param)
-        self.blocks = [Block(key[0], params, self.dtype) for key, params in batches.items()]
+        batches: dict[Any, tuple[Form, list[Tensor]]] = {}
+        for param, form in zip(params, forms, strict=True):
+            shape = None if form.plain else (form.shape, form.transposed)
+            alone = None if form.geometry.stackable else id(param)
+            key = form.geometry, shape, param.dtype, alone
+            batches.setdefault(key, (form, []))[1].append(param)
+        self.blocks = [Block(form, members, self.dtype) for form, members in batches.values()]
+        curvatures = {id(k) for form in forms for k in form.geometry.curvature_parameters()}
+        self.learns_curvature = any(id(param) in curvatures for param in params)
+        self._kept: tuple[Tensor | None, dict[int, Any]] = None, {}
         #: In the order of the flat vector.
         self.params = [param for block in self.blocks for param in block.params]
         #: The usual case, in which the calls of each iteration skip the splitting and joining.
@@ -80,10 +72,14 @@ class Space:
         self.sizes = [size for block in self.blocks for size in block.real_sizes]
         self.size = sum(self.sizes)
 
-    def gather(self, tensors: Sequence[Tensor | None]) -> Tensor:
-        """One flat vector from a tensor for each parameter. `None` stands for zeros."""
+    def gather(self, tensors: Sequence[Tensor | None], copy: bool = False) -> Tensor:
+        """One flat vector from a tensor for each parameter. `None` stands for zeros.
+
+        Without `copy`, the vector of a single tensor may share its memory.
+        """
         if len(tensors) == 1 and (only := tensors[0]) is not None and not only.is_sparse:
-            return self.blocks[0].gather([only])
+            flat = self.blocks[0].gather([only])
+            return flat.detach().clone() if copy else flat
         dense = [
             torch.zeros_like(param)
             if given is None
@@ -105,17 +101,41 @@ class Space:
             ]
         )
 
-    def scale_each(self, v: Tensor, factors: Sequence[float]) -> Tensor:
-        """`v` with each parameter's part multiplied by its factor."""
-        parts = zip(self._members, v.split(self._block_sizes), strict=True)
-        return _cat([block.scale_each(part, factors[own]) for (block, own), part in parts])
+    def _parts(self, *flats: Tensor) -> Any:
+        return zip(self.blocks, *(flat.split(self._block_sizes) for flat in flats), strict=True)
 
-    def norm_each(self, rows: Tensor) -> np.ndarray:
-        """For each row, the 2-norm of each parameter's part, on the host."""
-        parts = zip(self.blocks, rows.split(self._block_sizes, 1), strict=True)
-        return np.array(_cat([block.norm_each(part) for block, part in parts]).tolist())
+    def scale_each(self, v: Tensor, factors: Any) -> Tensor:
+        """`v` with each parameter's part multiplied by its entry of the array `factors`."""
+        result = torch.empty_like(v)
+        for (block, part, out), (_, own) in zip(self._parts(v, result), self._members, strict=True):
+            block.scale_each(part, factors[own].tolist(), out)
+        return result
 
-    def _split(self, flat: Tensor) -> list[Tensor]:
+    def dot_each(self, u: Tensor, v: Tensor) -> Tensor:
+        """The plain dot product of each parameter's parts."""
+        return _cat([block.dot_each(a, b) for block, a, b in self._parts(u, v)])
+
+    def noise(self, count: int) -> Tensor:
+        """Gaussian rows, the same at each call and on each rank."""
+        generator = torch.Generator(self.device).manual_seed(_SEED)
+        shape = count, self.size
+        return torch.empty(shape, dtype=self.dtype, device=self.device).normal_(generator=generator)
+
+    def fetch(self, *values: Tensor | float) -> list[float]:
+        """All entries of `values` on the host, in one transfer."""
+        tensors = [v.reshape(-1).to(self.device) for v in values if isinstance(v, Tensor)]
+        numbers = iter(torch.cat(tensors).tolist())
+        return [
+            next(numbers) if isinstance(v, Tensor) else float(v)
+            for v in values
+            for _ in range(v.numel() if isinstance(v, Tensor) else 1)
+        ]
+
+    def by_parameter(self, numbers: list[float]) -> list[list[float]]:
+        count = len(self.params)
+        return [numbers[start : start + count] for start in range(0, len(numbers), count)]
+
+    def split(self, flat: Tensor) -> list[Tensor]:
         if len(self.blocks) == 1:
             return [self.blocks[0].unflatten(flat)]
         pieces = flat.split(self._block_sizes, -1)
@@ -140,88 +160,106 @@ class Space:
 
     def read(self) -> Tensor:
         """A flat copy of the parameters."""
-        return self.gather(self.params).detach().clone()
+        return self.gather(self.params, copy=True)
 
-    def locate(self, flat: Tensor, factors: Mapping[int, Tensor]) -> Position:
-        """The position at `flat`. `factors` holds those that are known already, by block."""
+    def keep(self, position: Position) -> Tensor:
+        """`read`, while the parameters hold `position`. `locate` will reuse its dear factors."""
+        pairs = enumerate(zip(self.blocks, position, strict=True))
+        self._kept = self.read(), {i: p.factor for i, (k, p) in pairs if k.geometry.lasting_factor}
+        return self._kept[0]  # type: ignore[return-value]
+
+    def locate(self, flat: Tensor) -> Position:
+        factors = self._kept[1] if flat is self._kept[0] else {}
         return [
             Point(x, factors[i]) if i in factors else self.blocks[i].geometry.point(x)
-            for i, x in enumerate(self._split(flat))
+            for i, x in enumerate(self.split(flat))
         ]
 
-    def lasting_factors(self, position: Position) -> dict[int, Tensor]:
-        """The factors that are dear and depend on the point alone, for a later `locate`."""
-        return {i: p.factor for i, p in enumerate(position) if self.blocks[i].geometry == SPD()}
+    def at_edge(self, position: Position) -> bool:
+        return any(k.geometry.at_edge(p) for k, p in zip(self.blocks, position, strict=True))
+
+    def pieces(self, flat: Tensor) -> list[Tensor]:
+        """A tensor for each parameter, in its shape."""
+        pairs = zip(self.blocks, self.split(flat), strict=True)
+        return [piece for block, batch in pairs for piece in block.pieces(batch)]
 
     def flat(self, position: Position) -> Tensor:
         return self._join([point.x for point in position])
 
     def write(self, position: Position, skip: Collection[int] = ()) -> None:
         """Copies `position` into the parameters, except those whose indices are in `skip`."""
-        params, values = self.params, []
-        for block, point in zip(self.blocks, position, strict=True):
-            values += block.pieces(point.x)
-        if skip:
-            params = [p for i, p in enumerate(params) if i not in skip]
-            values = [v for i, v in enumerate(values) if i not in skip]
-        if len(params) == 1:
-            params[0].copy_(values[0])
-        elif params:
-            torch._foreach_copy_(list(params), values)
+        for (block, own), point in zip(self._members, position, strict=True):
+            chosen = [i not in skip for i in range(own.start, own.stop)] if skip else None
+            block.write(point.x, chosen)
 
     def settle(self, position: Position) -> Position:
-        """`position` without rounding drift. Raises `ValueError` if it is off its manifold."""
+        """`position` without rounding drift. Raises `OffManifold` if it has more than that."""
         settled = []
         for block, point in zip(self.blocks, position, strict=True):
-            drift, _ = _violation(block, point)
-            if not drift <= _tolerance(block.dtype):
-                self._blame(block)
-            if drift > 100 * torch.finfo(block.dtype).eps:
+            amount, _ = drift(block.geometry, point)
+            if not amount <= tolerance(block.dtype):
+                for param in block.params:
+                    own, words = drift(block.geometry, block.form.point_of(param))
+                    if not own <= tolerance(block.dtype):
+                        raise OffManifold(param, words)
+            if amount > 100 * torch.finfo(block.dtype).eps:
                 point = block.geometry.point(block.geometry.snap(point))
             settled.append(point)
         return position if all(map(operator.is_, settled, position)) else settled
 
-    def _blame(self, block: Block) -> None:
-        for param in block.params:
-            shape, transposed = matrix_form(param)
-            x = param.detach().reshape(shape)
-            drift, words = _violation(block, block.geometry.point(x.mT if transposed else x))
-            if not drift <= _tolerance(block.dtype):
-                raise ValueError(
-                    f"{self._names[id(param)]}, of shape {tuple(param.shape)}, is not on its "
-                    f"manifold, {type(manifold_of(param)).__name__}: {words}. Project it first: "
-                    "`with torch.no_grad(): p.copy_(p.manifold.projx(p))`, or `p.proj_()` there."
-                )
+    def sensitivity(self, position: Position, egrad: Tensor) -> Tensor:
+        """Σ|xᵢ ∂f/∂xᵢ|."""
+        pairs = zip(self._parts(egrad), position, strict=True)
+        sums = [(block.flatten(p.x) * part).abs_().sum() for (block, part), p in pairs]
+        return sum(sums[1:], sums[0])
+
+    def lower(self, position: Position, v: Tensor) -> Tensor:
+        """The metric applied to `v`."""
+        return v if self.orthonormal else self._join(self._each("lower", position, self.split(v)))
 
     def gram(self, position: Position, rows: Tensor, others: Tensor | None = None) -> Tensor:
         """The inner products of `rows` with `others`, or with each other."""
-        others = rows if others is None else others
-        if not self.orthonormal:
-            others = self._join(self._each("lower", position, self._split(others)))
+        others = self.lower(position, rows if others is None else others)
+        if len(rows) * others.numel() < _SMALL_GRAM:
+            return torch.linalg.vecdot(rows.unsqueeze(1), others)
         return torch.nn.functional.linear(rows, others)
 
-    def products(self, position: Position, rows: Tensor) -> list[list[float]]:
-        """The inner products of `rows` with each other, on the host."""
-        if self.orthonormal and _host.suits(rows, rows.shape[0]):
-            return _host.gram(rows)
-        return self.gram(position, rows).tolist()
+    def measure_pair(
+        self, start: Position, end: Position, g: Tensor, step: Tensor, before: Tensor
+    ) -> list[Tensor]:
+        """For each parameter Σs², Σy², ⟨g,s⟩ and ⟨s,y⟩, with one block's s and y at a time."""
+        sums = []
+        for (block, g_, s, y), p, q in zip(self._parts(g, step, before), start, end, strict=True):
+            s, y = (
+                block.flatten(block.geometry.transport(p, q, block.unflatten(v))) for v in (s, y)
+            )
+            y, lowered = g_ - y, block.flatten(block.geometry.lower(q, block.unflatten(s)))
+            pairs = (s, s), (y, y), (g_, lowered), (y, lowered)
+            sums.append([block.dot_each(*pair) for pair in pairs])
+        return [_cat(list(parts)) for parts in zip(*sums, strict=True)]
 
     def gradient(self, position: Position, egrad: Tensor) -> Tensor:
-        return self._join(self._each("gradient", position, self._split(egrad)))
+        return self._join(self._each("gradient", position, self.split(egrad)))
 
     def tangent(self, position: Position, v: Tensor) -> Tensor:
-        return self._join(self._each("tangent", position, self._split(v)))
+        return self._join(self._each("tangent", position, self.split(v)))
+
+    def tangent_(self, position: Position, v: Tensor) -> Tensor:
+        """`tangent` that may reuse `v`."""
+        return self._join(self._each("tangent_", position, self.split(v)))
 
     def embed(self, position: Position, v: Tensor) -> Tensor:
-        return self._join(self._each("embed", position, self._split(v)))
+        return self._join(self._each("embed", position, self.split(v)))
+
+    def coordinates(self, position: Position, u: Tensor) -> Tensor:
+        return self._join(self._each("coordinates", position, self.split(u)))
 
     def pull(self, position: Position, egrad: Tensor) -> Tensor:
-        return self._join(self._each("pull", position, self._split(egrad)))
+        return self._join(self._each("pull", position, self.split(egrad)))
 
     def magnitude(self, position: Position) -> float:
         """The length of the position itself, in the units of steps."""
-        own = self._each("coordinates", position, [point.x for point in position])
-        return float(torch.linalg.vector_norm(self._join(own)))
+        return float(torch.linalg.vector_norm(self.coordinates(position, self.flat(position))))
 
     def move(self, position: Position, v: Tensor, length: float, geodesic: bool) -> Position:
         """The retraction of `v`, or with `geodesic` its exponential. `length` bounds ‖v‖."""
@@ -231,22 +269,28 @@ class Space:
             return [geometry.point(move(position[0], block.unflatten(v), length))]
         lengths = [length] * len(position)
         return self._points(
-            self._each("exp" if geodesic else "retract", position, self._split(v), lengths)
+            self._each("exp" if geodesic else "retract", position, self.split(v), lengths)
         )
 
     def shift(self, position: Position, v: Tensor) -> Position:
         """x + v in the ambient space: a place for the loss, but for no geometry."""
-        offsets = self._each("embed", position, self._split(v))
+        offsets = self._each("embed", position, self.split(v))
         return [Point(point.x + u) for point, u in zip(position, offsets, strict=True)]
 
     def log(self, position: Position, other: Position) -> Tensor:
         return self._join(self._each("log", position, other))
 
     def transport(self, start: Position, end: Position, v: Tensor) -> Tensor:
-        return self._join(self._each("transport", start, end, self._split(v)))
+        return self._join(self._each("transport", start, end, self.split(v)))
+
+    def transport_(self, start: Position, end: Position, v: Tensor) -> Tensor:
+        """`transport` in place."""
+        for (block, part), p, q in zip(self._parts(v), start, end, strict=True):
+            part.copy_(block.flatten(block.geometry.transport(p, q, block.unflatten(part))))
+        return v
 
     def parallel(self, start: Position, end: Position, v: Tensor) -> Tensor:
-        return self._join(self._each("parallel", start, end, self._split(v)))
+        return self._join(self._each("parallel", start, end, self.split(v)))
 
     def carry(self, start: Position, end: Position, rows: Tensor) -> Tensor:
         """The gradient at `end` from the first of `rows`, and the others transported there."""
@@ -254,13 +298,7 @@ class Space:
             batch = block.unflatten(rows)
             carried = block.geometry.carry(start[0], end[0], batch)
             return rows if carried is batch and block.plain else block.flatten(carried)
-        return self._join(self._each("carry", start, end, self._split(rows)))
+        return self._join(self._each("carry", start, end, self.split(rows)))
 
     def hessian(self, position: Position, egrad: Tensor, ehess: Tensor, v: Tensor) -> Tensor:
-        return self._join(self._each("hessian", position, *map(self._split, (egrad, ehess, v))))
-
-
-def _violation(block: Block, point: Point) -> tuple[float, str]:
-    if block.geometry != Euclidean() and not point.x.isfinite().all():
-        return math.inf, "it holds NaN or infinite entries, which need new values"
-    return block.geometry.violation(point)
+        return self._join(self._each("hessian", position, *map(self.split, (egrad, ehess, v))))

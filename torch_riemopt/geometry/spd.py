@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._matrix import cholesky_or_nan, polar_factor, sym
+from ..common.matrix import cholesky_or_nan, polar_factor, sym
 from .base import Geometry, Point
 
 
@@ -21,7 +21,7 @@ class SPD(Geometry):
     Keeping the coordinates is then an isometric transport that costs nothing.
     """
 
-    framed = True
+    framed = lasting_factor = True
     longest_stride = 0.25
 
     def point(self, x: Tensor) -> Point:

@@ -14,11 +14,23 @@ class Stereographic(Geometry):
     """The metric is conformal: coordinates are the vector times the point's factor."""
 
     manifold: geoopt.Stereographic
-    framed = drifts = True
+    framed = True
     longest_stride = 0.8
+
+    def curvature_parameters(self) -> list[Tensor]:
+        return list(self.manifold.parameters())
 
     def point(self, x: Tensor) -> Point:
         return Point(x, self.manifold.lambda_x(x, keepdim=True))
+
+    def radius(self, p: Point) -> Tensor:
+        is_ball = isinstance(self.manifold, geoopt.PoincareBall)
+        return (-self.manifold.k).rsqrt().to(p.x) if is_ball else super().radius(p)
+
+    def at_edge(self, p: Point) -> bool:
+        # geoopt keeps points a little inside the ball.
+        outward = p.x * (1 + 64 * torch.finfo(p.x.dtype).eps)
+        return not torch.equal(self.manifold.projx(outward), outward)
 
     def violation(self, p: Point) -> tuple[float, str]:
         beyond = float((p.x - self.snap(p)).norm(dim=-1).max())

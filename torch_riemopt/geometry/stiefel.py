@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import _host
-from .._matrix import eye_like, q_factor, sym
+from ..common.matrix import eye_like, q_factor, sym
 from ..manifolds.orthonormal import SpecialOrthogonal, orthonormal_violation
 from .base import Geometry, Point
 
@@ -23,13 +22,7 @@ def _gram_schmidt(a: Tensor) -> Tensor:
     return columns.movedim((0, 1), (-1, -2)).contiguous()
 
 
-def _is_one_small_frame(x: Tensor) -> bool:
-    return x.ndim == 2 and _host.suits(x, x.shape[1])
-
-
 def _cholesky_qr(a: Tensor, gram: Tensor | None) -> Tensor:
-    if _is_one_small_frame(a):
-        return _host.cholesky_qr(a)
     factor, _ = torch.linalg.cholesky_ex(a.mH @ a if gram is None else gram)
     return torch.linalg.solve_triangular(factor.mH, a, upper=True, left=False)
 
@@ -90,8 +83,6 @@ class Stiefel(Geometry):
 
     def _project_(self, x: Tensor, v: Tensor) -> Tensor:
         """`tangent` in place. It avoids `@`, which copies a batch to broadcast it."""
-        if v.ndim <= 3 and _is_one_small_frame(x) and v.is_contiguous():
-            return _host.project_(x, v, symmetric=self._turns)
         if v.ndim == 2:
             return v.addmm_(x, self._twice_normal(torch.mm(x.mH, v)), alpha=-0.5)
         if v.ndim == 3:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._matrix import sym
+from ..common.matrix import sym
 from ..manifolds.stochastic import balance, drop_margins, margin_error, stochastic_violation, tilt
 from .base import Geometry, Point
 
@@ -26,6 +26,9 @@ class DoublyStochastic(Geometry):
 
     def violation(self, p: Point) -> tuple[float, str]:
         return stochastic_violation(p.x, self.symmetric)
+
+    def at_edge(self, p: Point) -> bool:
+        return bool(p.x.min() < 256 * torch.finfo(p.x.dtype).eps)
 
     def embed(self, p: Point, v: Tensor) -> Tensor:
         return v * p.factor

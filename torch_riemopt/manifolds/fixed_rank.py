@@ -7,7 +7,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .._validate import count
+from ..common.validate import count
 from .base import MatrixManifold
 
 

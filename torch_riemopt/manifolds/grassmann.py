@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._matrix import polar_factor, q_factor, sym
-from .._validate import real_tensor
+from ..common.matrix import polar_factor, q_factor, sym
+from ..common.validate import real_tensor
 from .base import MatrixManifold
 from .orthonormal import orthonormal_violation
 

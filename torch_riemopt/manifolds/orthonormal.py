@@ -7,7 +7,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .._matrix import orthonormality_error, polar_factor, q_factor, sym
+from ..common.matrix import orthonormality_error, polar_factor, q_factor, sym
 from .base import MatrixManifold
 
 

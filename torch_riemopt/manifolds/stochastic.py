@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._matrix import eye_like, sym
+from ..common.matrix import eye_like, sym
 from .base import MatrixManifold
 
 

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from ..geometry.space import Space
+from .outsiders import HeldGradients, leaves
+from .refusals import is_refusal
 from .replay import Replay
 
 RIGHT_CLOSURE = """A closure computes the loss afresh from the parameters each time:
@@ -50,7 +52,7 @@ def _require_scalar(output: Any) -> None:
     )
 
 
-def _name_stale_graph(error: RuntimeError) -> None:
+def _name_stale_graph(error: Exception) -> None:
     if "backward through the graph a second time" in str(error):
         raise RuntimeError(_STALE) from error
 
@@ -67,10 +69,13 @@ class Closure:
         #: Indices in the space of the parameters that no evaluation has given a gradient.
         self.unused = set(range(len(space.params)))
         self.calls_backward = False
+        #: The error by which the latest evaluation refused its point, if it did.
+        self.refusal: Exception | None = None
         self._output: Any = None
+        self._outsiders: HeldGradients | None = None
 
     def loss(self) -> Tensor | float | None:
-        """NaN after a failed factorisation, and None if the closure skips its batch."""
+        """NaN at a point that the loss refuses, and None if the closure skips its batch."""
         try:
             return self._call()
         except torch.linalg.LinAlgError:
@@ -79,17 +84,35 @@ class Closure:
                 raise
             return math.nan
 
-    def _call(self) -> Tensor | float | None:
+    def clear(self) -> None:
         for param in self._params:
             param.grad = None
+
+    def _hold_outsiders(self) -> HeldGradients:
+        """Other tensors keep the gradient of the first evaluation, for their own optimizer."""
+        if self._outsiders is None:
+            module, own = self.replay.module, set(self._params)
+            found = [*leaves(self._output), *(() if module is None else module.parameters())]
+            self._outsiders = HeldGradients(t for t in found if t.requires_grad and t not in own)
+        return self._outsiders
+
+    def _call(self) -> Tensor | float | None:
+        self.clear()
+        self.refusal = None
+        if self.loss_evaluations:
+            self._hold_outsiders().clear()
         # A weak reference, so that a rejected trial frees its graph before the next is built.
         previous, self._output = _identity(self._output), None
         self.loss_evaluations += 1
         try:
             output = self.replay()
-        except RuntimeError as error:
+        except Exception as error:
             _name_stale_graph(error)
-            raise
+            if self.loss_evaluations == 1 or not is_refusal(error):
+                raise
+            # A failed factorisation explains itself, so it is never raised later.
+            self.refusal = None if isinstance(error, torch.linalg.LinAlgError) else error
+            return math.nan
         self.calls_backward = any(param.grad is not None for param in self._params)
         self.gradient_evaluations += self.calls_backward
         if output is None:
@@ -106,6 +129,10 @@ class Closure:
             self.first_output = output.detach().clone() if isinstance(output, Tensor) else output
         self._output = output
         return output.detach() if isinstance(output, Tensor) else output
+
+    def has_gradient(self) -> bool:
+        """Whether the latest loss can be differentiated."""
+        return self.calls_backward or _has_graph(self._output)
 
     def gradient(self) -> Tensor:
         """The flat gradient of the latest loss."""
@@ -124,7 +151,9 @@ class Closure:
             except torch.linalg.LinAlgError:
                 return self.space.read().fill_(math.nan), [False] * len(self.space.params)
         grads = [param.grad for param in self.space.params]
-        return self.space.gather(grads), [grad is not None for grad in grads]
+        # A closure that sets the gradients may write the next ones into the same memory.
+        flat = self.space.gather(grads, copy=self.calls_backward)
+        return flat, [grad is not None for grad in grads]
 
     def _backward(self) -> None:
         if isinstance(self._output, Tensor) and self._output.requires_grad:
@@ -174,6 +203,8 @@ class Closure:
 
     def finish(self, advance: bool) -> None:
         self._output = None
+        if self._outsiders is not None:
+            self._outsiders.restore()
         self.replay.finish(advance)
 
 

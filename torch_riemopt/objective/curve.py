@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from ..status import NoProgress, Status
@@ -18,7 +19,7 @@ class Curve:
         by_slopes: where rounding hides a change of the loss, estimate it from the slopes at both
             ends (Hager and Zhang, "A new conjugate gradient method with guaranteed descent and an
             efficient line search").
-        lr: the factor on the accepted step; the objective's by default.
+        lr: 1 to leave the accepted step as it is, whatever the objective's rates.
     """
 
     def __init__(
@@ -29,12 +30,11 @@ class Curve:
         *,
         geodesic: bool = False,
         by_slopes: bool = True,
-        lr: Tensor | float | None = None,
+        lr: float | None = None,
     ) -> None:
         self._objective, self.start, self._geodesic = objective, start, geodesic
         self._by_slopes = by_slopes
-        self._lr = objective.lr if lr is None else lr
-        self._unscaled = isinstance(self._lr, float) and self._lr == 1
+        self._unscaled = lr == 1 or objective.largest_lr == min(objective.lrs) == 1
         vector, self.slope, self._length, origin = direction
         self._vector = objective.masked(vector)
         if origin is not None and self._vector is not vector:
@@ -56,6 +56,7 @@ class Curve:
 
     def _at(self, step: float) -> tuple[Tensor, Iterate]:
         if self._trial is None or self._trial[0] != step:
+            self._trial = None
             vector = self._vector if step == 1 else self._vector * step
             self._trial = step, vector, self._visit(vector, step * self._length)
         return self._trial[1:]
@@ -66,8 +67,12 @@ class Curve:
         self._hidden = self._is_hidden(self._on_curve, step, change)
         if not self._hidden:
             return change
+        by_slopes = self._arrive(step, vector, trial) if self._by_slopes else None
+        rises_here = by_slopes is not None and 2 * by_slopes > step * self.slope
+        if self._on_curve.take_doubt() and not rises_here:
+            # Trusting the slope now would walk uphill unseen.
+            raise NoProgress(Status.SEARCH_FAILED)
         if self._by_slopes:
-            by_slopes = self._arrive(step, vector, trial)
             return math.nan if by_slopes is None else by_slopes
         if -step * self.slope < self._objective.rounding.latest / 100 and change >= 0:
             raise NoProgress(Status.STALLED)
@@ -89,13 +94,18 @@ class Curve:
         objective = self._objective
         shifted = objective.space.shift(self.start.position, self._vector * step)
         change = objective.evaluate(shifted).loss - self.start.loss
-        return change <= bound or self._is_hidden(self._on_line, step, change)
+        if change <= bound:
+            return True
+        hidden = self._is_hidden(self._on_line, step, change)
+        if hidden and self._on_line.take_doubt():
+            raise NoProgress(Status.SEARCH_FAILED)
+        return hidden
 
     def accept(self, step: float) -> bool:
         if self._unscaled:
             vector, end = self._at(step)
         else:
-            vector = self._vector * (step * self._lr)
+            vector = self._vector * (step * self._objective.lr)
             end = self._visit(vector, step * self._length * self._objective.largest_lr)
         by_slopes = self._arrive(step, vector, end)
         if by_slopes is None:
@@ -103,6 +113,7 @@ class Curve:
             return False
         self.end, self.step, self.end_change = end, step, end.loss - self.start.loss
         self.misfit = abs(self.end_change - by_slopes)
+        end.surprised = self.misfit > 0.25 * abs(by_slopes) + 4 * self._objective.rounding.latest
         if self._by_slopes and self._hidden:
             self.end_change = by_slopes
         return True
@@ -116,3 +127,31 @@ class Curve:
         """The pair of the accepted step."""
         assert self.end.secant is not None
         return self.end.secant
+
+
+class LeanCurve(Curve):
+    """Keeps no secant pair, only the sums of squares of s and of y for each parameter."""
+
+    squares: list[list[float]]
+    _arrived: tuple[Iterate, float | None] | None = None
+
+    def _arrive(self, step: float, vector: Tensor, trial: Iterate) -> float | None:
+        if math.isnan(trial.loss):
+            return None
+        if self._arrived is None or self._arrived[0] is not trial:
+            self._arrived = trial, self._measure(vector, trial)
+        return self._arrived[1]
+
+    def _measure(self, vector: Tensor, trial: Iterate) -> float | None:
+        objective, space = self._objective, self._objective.space
+        old, new = self.start.position, trial.position
+        objective.backward(trial)
+        g = trial.gradient = space.gradient(new, trial.egrad)
+        sums = [space.sensitivity(new, trial.egrad), torch.dot(g, space.lower(new, g))]
+        trial.egrad = g
+        sums += space.measure_pair(old, new, g, vector, self.start.gradient)
+        sensitivity, gg, *each = space.fetch(*sums)
+        *self.squares, gs, sy = space.by_parameter(each)
+        trial.rounding = objective.rounding.estimate(trial, sensitivity)
+        trial.grad_norm = objective.root(trial, g, gg)
+        return sum(gs) - sum(sy) / 2 if math.isfinite(trial.grad_norm) else None

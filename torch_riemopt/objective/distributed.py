@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any
 
 import torch
@@ -11,7 +12,9 @@ from torch.nn.parallel import DistributedDataParallel
 
 from ..geometry.space import Space
 from .closure import Closure
-from .replay import Replay
+from .replay import Replay, is_writable
+
+_ELSEWHERE = "The closure raised an error on another rank; see its traceback."
 
 
 def several_ranks() -> bool:
@@ -21,11 +24,6 @@ def several_ranks() -> bool:
 def _wrappers(module: nn.Module | None) -> list[DistributedDataParallel]:
     modules = () if module is None else module.modules()
     return [each for each in modules if isinstance(each, DistributedDataParallel)]
-
-
-def group_of(module: nn.Module | None) -> Any:
-    """The process group of the first `DistributedDataParallel` in `module`, if there is one."""
-    return next((wrapper.process_group for wrapper in _wrappers(module)), None)
 
 
 class SharedClosure(Closure):
@@ -41,29 +39,36 @@ class SharedClosure(Closure):
         replay: Replay,
         space: Space,
         params: Sequence[Tensor],
-        module: nn.Module | None,
         group: Any,
+        warn: Callable[[str], None],
     ) -> None:
         super().__init__(replay, space, params)
-        self._group = group
+        self._group, self._warn = group, warn
         self._wrappers: list[DistributedDataParallel] = []
         self._silenced: set[tuple[nn.Module, str]] = set()
         self._in_step = True
         self._hook = None
-        for wrapper in _wrappers(module):
+        for wrapper in _wrappers(replay.module):
             self._silence(wrapper)
         if not self._wrappers:
-            # With only a process group given, a wrapper is found when the closure calls it.
+            # Otherwise a wrapper is found when the closure calls it.
             self._hook = nn.modules.module.register_module_forward_pre_hook(self._silence)
 
     def _silence(self, module: nn.Module, *inputs: Any) -> None:
-        if isinstance(module, DistributedDataParallel):
-            if module not in self._wrappers:
-                self._wrappers.append(module)
-            for switch in ("require_backward_grad_sync", "require_forward_param_sync"):
-                if getattr(module, switch):
-                    setattr(module, switch, False)
-                    self._silenced.add((module, switch))
+        if not isinstance(module, DistributedDataParallel):
+            return
+        if module.static_graph:
+            raise ValueError(
+                "DistributedDataParallel(static_graph=True) cannot pause its communication, as a "
+                "line search needs. Leave it False, or use torch_riemopt.StochasticMomentum."
+            )
+        self._group = self._group or module.process_group
+        if module not in self._wrappers:
+            self._wrappers.append(module)
+        for switch in ("require_backward_grad_sync", "require_forward_param_sync"):
+            if getattr(module, switch):
+                setattr(module, switch, False)
+                self._silenced.add((module, switch))
 
     def _average(self, compute: Callable[[], Tensor], size: int) -> Tensor:
         """The mean of `compute()` over ranks. If it raises on one rank, all ranks raise."""
@@ -73,11 +78,19 @@ class SharedClosure(Closure):
             message[:size] = compute()
         except Exception:
             message[size] = 1
-            dist.all_reduce(message, group=self._group)
+            if self._group is not None:
+                dist.all_reduce(message, group=self._group)
             raise
+        if self._group is None:
+            self._warn(
+                "This is a distributed run, but the closure calls no DistributedDataParallel, and "
+                "the optimizer got no process_group=. Each rank searches on its own loss, so ranks "
+                "that share a model will drift apart or hang."
+            )
+            return message[:size]
         dist.all_reduce(message, group=self._group)
         if message[size].item():
-            raise RuntimeError("The closure raised an error on another rank; see its traceback.")
+            raise RuntimeError(_ELSEWHERE)
         self._in_step = True
         return message[:size] / dist.get_world_size(self._group)
 
@@ -87,15 +100,20 @@ class SharedClosure(Closure):
                 value = self._call()
             except torch.linalg.LinAlgError:
                 value = math.nan
-            return torch.tensor(
-                [float(value or 0.0), value is None], dtype=self.space.dtype, device="cpu"
-            )
+            flags = [value is None, self.refusal is not None]
+            return torch.tensor([float(value or 0.0), *flags], dtype=self.space.dtype, device="cpu")
 
-        value, skipped = self._average(local, 2).tolist()
+        value, skipped, refused = self._average(local, 3).tolist()
+        if refused and self.refusal is None:
+            self.refusal = RuntimeError(_ELSEWHERE)
         if self.loss_evaluations == 1:
             own = self.first_output
             self.first_output = own.fill_(value) if isinstance(own, Tensor) else value
         return None if skipped else value
+
+    def has_gradient(self) -> bool:
+        # All ranks must decide alike, so the mean loss decides alone.
+        return False
 
     def gradient(self) -> Tensor:
         def local() -> Tensor:
@@ -121,8 +139,27 @@ class SharedClosure(Closure):
             self._hook.remove()
         for module, switch in self._silenced:
             setattr(module, switch, True)
-        if advance and self._in_step:
-            self._share_buffers()
+        if self._in_step and self._group is not None:
+            self._share_outside_gradients()
+            if advance:
+                self._share_buffers()
+
+    def _share_outside_gradients(self) -> None:
+        """What the silenced wrappers would have done for the parameters of other optimizers."""
+        own = set(self._params)
+        for wrapper in self._wrappers:
+            named, ignored = wrapper.module.named_parameters(), wrapper.parameters_to_ignore
+            others = [p for n, p in named if p.requires_grad and p not in own and n not in ignored]
+            if not others:
+                continue
+            used = others[0].real.new_tensor([p.grad is not None for p in others])
+            dist.all_reduce(used, group=self._group)
+            for param in compress(others, used.tolist()):
+                sparse = param.grad is not None and param.grad.is_sparse
+                total = torch.zeros_like(param) if param.grad is None else param.grad.to_dense()
+                dist.all_reduce(total, group=self._group)
+                total /= dist.get_world_size(self._group)
+                param.grad = total.to_sparse(1) if sparse else total
 
     def _share_buffers(self) -> None:
         """What the silenced wrappers would have done: give every rank the first rank's buffers."""
@@ -130,4 +167,5 @@ class SharedClosure(Closure):
             if wrapper.broadcast_buffers:
                 ignored = wrapper.parameters_to_ignore
                 for buffer in (b for n, b in wrapper.module.named_buffers() if n not in ignored):
-                    dist.broadcast(buffer, dist.get_global_rank(self._group, 0), self._group)
+                    if is_writable(buffer):
+                        dist.broadcast(buffer, dist.get_global_rank(self._group, 0), self._group)

@@ -17,10 +17,11 @@ class Hessian:
     It is valid until the objective evaluates another point.
     """
 
-    def __init__(self, objective: Objective, at: Iterate) -> None:
-        self._objective, self._at = objective, at
+    def __init__(self, objective: Objective, at: Iterate, spacing: float | None = None) -> None:
+        """With a `spacing`, it takes differences over that distance."""
+        self._objective, self._at, self._given_spacing = objective, at, spacing
         self._euclidean: Callable[[Tensor], Tensor] | None = None
-        if objective.twice_differentiable is not False:
+        if spacing is None and objective.twice_differentiable is not False:
             objective.twice_differentiable = self._try_autograd()
 
     def __call__(self, v: Tensor, length: float) -> Tensor:
@@ -30,7 +31,7 @@ class Hessian:
 
     def _try_autograd(self) -> bool:
         objective, at = self._objective, self._at
-        if objective.closure.calls_backward:
+        if objective.closure.calls_backward or objective.space.learns_curvature:
             return False
         # Autograd silently omits what a custom function does not differentiate twice, and gives
         # NaN at repeated eigenvalues. So its first product in a step is checked by a difference.
@@ -60,7 +61,9 @@ class Hessian:
     @cached_property
     def _spacing(self) -> float:
         space = self._objective.space
-        return math.sqrt(space.eps) * (1 + space.magnitude(self._at.position))
+        return self._given_spacing or math.sqrt(space.eps) * (
+            1 + space.magnitude(self._at.position)
+        )
 
     def _by_differences(self, unit: Tensor) -> Tensor:
         objective, at, h = self._objective, self._at, self._spacing

@@ -56,6 +56,13 @@ class Iterate:
     secant: Secant | None = None
     #: The rounding error of `loss`, once someone has asked.
     rounding: float | None = None
+    #: Whether the step to here changed the loss by far more or less than the gradients predicted.
+    surprised: bool = False
+    #: What `Objective.start` fetched for a watched vector.
+    with_watched: list[list[float]] | None = None
+    #: -Pg and the secant pair under the preconditioner P, once someone has asked.
+    preconditioned: Direction | None = None
+    preconditioned_secant: Secant | None = None
     # The rest is set by differentiating.
     egrad: Tensor = field(init=False)
     gradient: Tensor = field(init=False)

@@ -1,33 +1,37 @@
 """The loss, with weight decay, as a function of positions."""
 
 import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
+from ..geometry import curvature
 from ..geometry.space import Position
 from .closure import Closure
 from .iterate import Direction, Iterate, Origin, Secant
+from .refusals import Refusals
 from .rounding import Rounding
 
 
 class Objective:
     """Evaluates positions by writing them into the parameters. It lives for one step."""
 
-    def __init__(
-        self, closure: Closure, position: Position, lrs: list[float], decays: list[float]
-    ) -> None:
-        """The parameters hold `position`. `lrs` and `decays` have an entry for each of them."""
-        self.closure, self.space = closure, closure.space
-        self.lr, self.largest_lr = self.space.spread(lrs), max(lrs)
+    def __init__(self, closure: Closure, lrs: Sequence[float], decays: Sequence[float]) -> None:
+        """`lrs` and `decays` have an entry for each parameter of the closure's space."""
+        self.closure, self.space, self.lrs = closure, closure.space, lrs
+        self.largest_lr = max(lrs)
         self.decay = self.space.spread(decays) if any(decays) else None
-        self.rounding = Rounding(self.space)
+        self.rounding, self.refusals = Rounding(self.space), Refusals()
+        #: Gives Pv and ⟨v, Pv⟩, if there is a preconditioner P.
+        self.precondition: Callable[[Iterate, Tensor], tuple[Tensor, float]] | None = None
         self.retractions = 0
         #: Whether the closure differs from the one of the last step, as with minibatches.
         self.new_closure = False
         #: Whether autograd gives the Hessian of this closure; None until that was tried.
         self.twice_differentiable: bool | None = None
-        self._written: Position | None = position
+        #: What the parameters hold.
+        self.written: Position | None = None
         self._latest: Iterate | None = None
         self._started = False
         # Squares beyond these have lost digits or will overflow.
@@ -35,29 +39,57 @@ class Objective:
         self._safe_squares = (limits.tiny / limits.eps, limits.max * limits.eps)
         self._longest_multiple = limits.max * 1e-6
 
-    def start(self, position: Position) -> Iterate | None:
-        """The first evaluation, with its gradient; None if the closure skips its batch."""
+    @property
+    def lr(self) -> Tensor | float:
+        return self.space.spread(self.lrs)
+
+    def start(self, position: Position, watched: Tensor | None) -> Iterate | None:
+        """The first evaluation with its gradient, in one transfer; None if the batch is skipped.
+
+        The products of `with_gradient` for `watched` come along.
+        """
+        space = self.space
         self.write(position)
         output = self.closure.loss()
         if output is None:
             return None
-        value = float(output)
-        start = self._latest = Iterate(position, value, value if math.isfinite(value) else math.nan)
+        start = Iterate(position, math.nan, math.nan)
         start.grad_norm = math.nan
-        if math.isfinite(value):
-            # The gradient comes first: it tells which parameters are unused, and so do not decay.
-            start.egrad = self.closure.gradient()
-            self._started = True
-            start.loss += float(self._penalty(position))
-            self._add_decay(start)
-            self._convert(start)
+        if not self.closure.has_gradient() and not math.isfinite(output):
+            start.value = float(output)
+            return start
+        # The gradient comes first: it tells which parameters are unused, and so do not decay.
+        start.egrad = self._egrad(position)
+        self._started = True
+        g = start.gradient = space.gradient(position, start.egrad)
+        start.value, penalty, sensitivity, square, *each = space.fetch(
+            output,
+            self._penalty(position),
+            space.sensitivity(position, start.egrad),
+            space.gram(position, g[None]),
+            *([] if watched is None else self._each_with(start, self.masked(watched))),
+        )
+        if math.isfinite(start.value):
+            start.loss, start.with_watched = start.value + penalty, space.by_parameter(each)
+            start.rounding = self.rounding.estimate(start, sensitivity)
+            start.grad_norm = self.root(start, g, square)
         return start
 
+    def _each_with(self, at: Iterate, w: Tensor) -> list[Tensor]:
+        space, g = self.space, at.gradient
+        plain, lowered = space.dot_each(g, g), space.lower(at.position, w)
+        gg = plain if space.orthonormal else space.dot_each(g, space.lower(at.position, g))
+        return [plain, gg, space.dot_each(g, lowered), space.dot_each(w, lowered)]
+
+    def with_gradient(self, at: Iterate, w: Tensor) -> list[list[float]]:
+        """For each parameter: the sum of the gradient's squares, ⟨g,g⟩, ⟨g,w⟩ and ⟨w,w⟩."""
+        return self.space.by_parameter(self.space.fetch(*self._each_with(at, w)))
+
     def write(self, position: Position) -> None:
-        if position is not self._written:
-            self._written = self._latest = None
+        if position is not self.written:
+            self.written = self._latest = None
             self.space.write(position, self.closure.unused if self._started else ())
-            self._written = position
+            self.written = position
 
     def masked(self, v: Tensor) -> Tensor:
         """`v` without its part in unused parameters, which torch's optimizers leave alone too."""
@@ -72,21 +104,31 @@ class Objective:
         x = self.masked(self.space.flat(position))
         return 0.5 * torch.dot(x * self.decay, x)
 
-    def _add_decay(self, iterate: Iterate) -> None:
+    def _egrad(self, position: Position) -> Tensor:
+        egrad = self.closure.gradient()
         if self.decay is not None:
-            x = self.masked(self.space.flat(iterate.position))
-            iterate.egrad = iterate.egrad + self.decay * x
+            egrad = egrad + self.decay * self.masked(self.space.flat(position))
+        if self.space.learns_curvature:
+            egrad = curvature.with_moving_points(self.space, position, egrad)
+        return egrad
 
     def evaluate(self, position: Position) -> Iterate:
+        iterate = self._evaluate(position)
+        if (error := self.closure.refusal) is not None:
+            self.refusals.note(error, lambda at: self._evaluate(at.position).loss)
+            self._latest = None
+        return iterate
+
+    def _evaluate(self, position: Position) -> Iterate:
         self.write(position)
         output = self.closure.loss()
-        penalty = self._penalty(position)
-        if isinstance(output, Tensor) and isinstance(penalty, Tensor):
-            # One transfer for both.
-            value, penalty = torch.stack([output.reshape(()).to(penalty.device), penalty]).tolist()
+        if output is None:
+            value = loss = math.nan
+        elif self.decay is None:
+            value = loss = float(output)
         else:
-            value = math.nan if output is None else float(output)
-        loss = value + float(penalty)
+            value, penalty = self.space.fetch(output, self._penalty(position))
+            loss = value + penalty
         self._latest = Iterate(position, value, loss if math.isfinite(loss) else math.nan)
         return self._latest
 
@@ -94,11 +136,18 @@ class Objective:
         self, start: Position, step: Tensor, length: float, geodesic: bool
     ) -> Position | None:
         """The end of `step`; None if it is too long to compute."""
-        if not length <= self.space.longest_step:
+        space = self.space
+        if not length <= space.longest_step:
             return None
         self.retractions += 1
         try:
-            return self.space.move(start, step, length, geodesic)
+            if not space.learns_curvature:
+                return space.move(start, step, length, geodesic)
+            # The geometry reads the curvature from the parameters: first the old, then the new.
+            self.write(start)
+            before = curvature.radii(space, start)
+            self.write(end := space.move(start, step, length, geodesic))
+            return curvature.refit(space, end, before)
         except torch.linalg.LinAlgError:
             return None
 
@@ -106,23 +155,29 @@ class Objective:
         """`evaluate`, where a position that could not be reached has no finite loss."""
         return Iterate([], math.nan, math.nan) if position is None else self.evaluate(position)
 
-    def _backward(self, iterate: Iterate) -> None:
+    def loss_along(self, at: Iterate, step: Tensor, length: float) -> float:
+        return self.visit(self.reach(at.position, step, length, geodesic=False)).loss
+
+    def backward(self, iterate: Iterate) -> None:
+        """Gives `iterate` its Euclidean gradient."""
         if iterate is not self._latest:
             self.evaluate(iterate.position)
         self._latest = None
-        iterate.egrad = self.closure.gradient()
-        self._add_decay(iterate)
+        iterate.egrad = self._egrad(iterate.position)
 
-    def _convert(self, iterate: Iterate) -> None:
-        iterate.gradient = self.space.gradient(iterate.position, iterate.egrad)
-        iterate.grad_norm = self.norm(iterate, iterate.gradient)
+    def release_gradients(self, at: Iterate) -> None:
+        """Frees the Euclidean gradient, once only the rounding that it gave is still needed."""
+        self.rounding.at(at)
+        self.closure.clear()
+        at.egrad = at.gradient
 
     def differentiate(self, iterate: Iterate) -> bool:
         """Gives `iterate` its gradient. False if that, or the loss, is not finite."""
         if math.isnan(iterate.loss):
             return False
-        self._backward(iterate)
-        self._convert(iterate)
+        self.backward(iterate)
+        iterate.gradient = self.space.gradient(iterate.position, iterate.egrad)
+        iterate.grad_norm = self.norm(iterate, iterate.gradient)
         return math.isfinite(iterate.grad_norm)
 
     def arrive(self, start: Iterate, end: Iterate, origin: Origin) -> bool:
@@ -130,7 +185,7 @@ class Objective:
         if math.isnan(end.loss):
             return False
         if end.secant is None:
-            self._backward(end)
+            self.backward(end)
             rows = torch.stack([end.egrad, origin.step, origin.gradient])
             rows = self.space.carry(start.position, end.position, rows)
             end.gradient, _, change = rows.unbind()
@@ -145,12 +200,12 @@ class Objective:
 
     def products(self, at: Iterate, rows: Tensor) -> list[list[float]]:
         """All inner products of `rows`, on the host."""
-        gram = self.space.products(at.position, rows)
+        gram = self.space.gram(at.position, rows).tolist()
         low, high = self._safe_squares
         if not low < gram[0][0] < high:
             # A square that underflowed to zero would pass for convergence.
             scales = rows.abs().amax(-1, keepdim=True).clamp_min(low)
-            gram = self.space.products(at.position, rows / scales)
+            gram = self.space.gram(at.position, rows / scales).tolist()
             sizes = scales.flatten().tolist()
             return [
                 [entry * a * b for entry, b in zip(row, sizes, strict=True)]
@@ -159,18 +214,34 @@ class Objective:
         return gram
 
     def inner(self, at: Iterate, u: Tensor, v: Tensor) -> float:
-        return self.space.gram(at.position, u[None], v[None]).item()
+        return torch.dot(u, self.space.lower(at.position, v)).item()
 
     def norm(self, at: Iterate, v: Tensor) -> float:
         return math.sqrt(abs(self.products(at, v[None])[0][0]))
+
+    def root(self, at: Iterate, v: Tensor, square: float) -> float:
+        """The norm of `v`, from its `square` if that can be trusted."""
+        low, high = self._safe_squares
+        return math.sqrt(square) if low < square < high else self.norm(at, v)
 
     def direction(self, at: Iterate, v: Tensor) -> Direction:
         (_, slope), (_, square) = self.products(at, torch.stack([at.gradient, v]))
         return Direction(v, slope, math.sqrt(abs(square)))
 
-    def safe_step(self, at: Iterate, step: float) -> float:
-        """`step`, cut so that step·g is representable."""
-        return min(step, self.space.longest_step / at.grad_norm, self._longest_multiple)
+    def downhill(self, at: Iterate, step: float) -> Direction:
+        """-step·Pg, where P is the preconditioner or else the identity."""
+        if self.precondition is None:
+            return at.steepest(step)
+        if at.preconditioned is None:
+            at.preconditioned = self.direction(at, -self.precondition(at, at.gradient)[0])
+        return at.preconditioned.scaled(step)
+
+    def downhill_length(self, at: Iterate) -> float:
+        return at.grad_norm if self.precondition is None else self.downhill(at, 1).length
+
+    def safe_step(self, length: float, step: float) -> float:
+        """`step`, cut so that `step` times a vector of this `length` is representable."""
+        return min(step, self.space.longest_step / length, self._longest_multiple)
 
     def gradient_floor(self, at: Iterate) -> float:
         """The error that projecting the Euclidean gradient leaves in the Riemannian one."""
@@ -180,4 +251,4 @@ class Objective:
     def fingerprint(self, at: Iterate) -> list[float]:
         """Numbers that differ, in practice, if the closure or the learning rates do."""
         x = self.space.flat(at.position)
-        return [at.loss, *torch.stack([(at.egrad * self.lr).sum(), at.egrad @ x]).tolist()]
+        return [at.loss, *self.space.fetch((at.egrad * self.lr).sum(), at.egrad @ x)]

@@ -10,9 +10,14 @@ from torch import Tensor, nn
 _Buffers = list[tuple[nn.Module, str, Tensor, Tensor]]
 
 
+def is_writable(buffer: Tensor) -> bool:
+    """False for sparse buffers, expanded constants, and those made in inference mode."""
+    return buffer.layout is torch.strided and not buffer.is_inference() and 0 not in buffer.stride()
+
+
 def _save_buffers(module: nn.Module | None) -> _Buffers:
     return [
-        (owner, name, buffer, buffer.clone())
+        (owner, name, buffer, buffer if buffer.is_inference() else buffer.clone())
         for owner in (() if module is None else module.modules())
         for name, buffer in owner._buffers.items()
         if buffer is not None and not nn.parameter.is_lazy(buffer)
@@ -23,11 +28,10 @@ def _load_buffers(saved: _Buffers) -> None:
     for owner, name, buffer, value in saved:
         # A forward pass may have replaced the buffer instead of updating it.
         owner._buffers[name] = buffer
-        if buffer.shape != value.shape:
-            buffer.resize_as_(value)
-        # An expanded constant cannot be written, so no forward pass wrote it either.
-        if buffer.is_sparse or 0 not in buffer.stride():
-            buffer.copy_(value)
+        if is_writable(buffer):
+            (buffer if buffer.shape == value.shape else buffer.resize_as_(value)).copy_(value)
+        elif buffer.layout is not torch.strided and buffer is not value:
+            buffer.resize_as_sparse_(value).copy_(value)
 
 
 class Replay:
@@ -40,7 +44,7 @@ class Replay:
     def __init__(
         self, function: Callable[[], Any], module: nn.Module | None, device: torch.device
     ) -> None:
-        self._function, self._module, self._device = function, module, device
+        self._function, self.module, self._device = function, module, device
         self._autocast = [
             (kind, torch.get_autocast_dtype(kind))
             for kind in {"cpu", device.type}
@@ -48,7 +52,8 @@ class Replay:
         ]
         self._buffers_before = _save_buffers(module)
         self._buffers_after: _Buffers | None = None
-        self._draws: list[Tensor] | None = None
+        #: The random state before the first call, if that call drew random numbers.
+        self.draws: list[Tensor] | None = None
 
     def without_autocast(self) -> ExitStack:
         return self._under_autocast(enabled=False)
@@ -86,14 +91,14 @@ class Replay:
             try:
                 return self._call()
             finally:
-                self._buffers_after = _save_buffers(self._module)
+                self._buffers_after = _save_buffers(self.module)
                 if not all(map(torch.equal, before, self._random_state())):
-                    self._draws = before
+                    self.draws = before
         _load_buffers(self._buffers_before)
-        if self._draws is None:
+        if self.draws is None:
             return self._call()
         outside = self._random_state()
-        self._set_random_state(self._draws)
+        self._set_random_state(self.draws)
         try:
             return self._call()
         finally:

@@ -5,7 +5,6 @@ import math
 import torch
 
 from ..geometry.space import Space
-from ..status import NoProgress, Status
 from .iterate import Iterate
 
 
@@ -22,14 +21,21 @@ class Rounding:
         self._largest = 0.0
         self._observed = 0.0
 
+    def estimate(self, iterate: Iterate, sensitivity: float) -> float:
+        return 8 * self._space.eps * (abs(iterate.loss) + sensitivity)
+
     def at(self, iterate: Iterate) -> float:
         if iterate.rounding is None:
-            x = self._space.flat(iterate.position)
-            sensitivity = torch.linalg.vector_norm(x * iterate.egrad, 1).item()
-            iterate.rounding = 8 * self._space.eps * (abs(iterate.loss) + sensitivity)
-            self._largest = max(self._largest, iterate.rounding)
+            sensitivity = self._space.sensitivity(iterate.position, iterate.egrad).item()
+            iterate.rounding = self.estimate(iterate, sensitivity)
+        self._largest = max(self._largest, iterate.rounding)
         self.latest = max(iterate.rounding, self._observed)
         return self.latest
+
+    def repeats(self, near: Iterate, loss: float, before: float) -> bool:
+        """Whether two losses at one point agree. The parameters' rounding is the same in both."""
+        share = torch.finfo(self._space.dtype).eps / self._space.eps
+        return abs(loss - before) <= share * self.at(near)
 
     def hides(self, iterate: Iterate, change: float) -> bool:
         """Whether a change of the loss from `iterate` may be no more than rounding."""
@@ -56,13 +62,17 @@ class Trend:
     #: 0 for noise.
     _order = math.nan
 
+    def take_doubt(self) -> bool:
+        """Whether the change stayed proportional to the step all the way down to rounding.
+
+        Then the slope is wrong, or the loss bends sharply nearer than rounding lets us see.
+        """
+        order, self._order = self._order, math.nan
+        return abs(order - 1) < 0.2
+
     def hides(self, rounding: Rounding, start: Iterate, predicted: float, change: float) -> bool:
-        """Whether the next trial's `change` is rounding. Raises if the slope proved wrong."""
+        """Whether the next trial's `change` is rounding."""
         if rounding.hides(start, change):
-            if abs(self._order - 1) < 0.2:
-                # The change stayed proportional to the step all the way down, so trusting the
-                # slope now would walk uphill unseen.
-                raise NoProgress(Status.SEARCH_FAILED)
             return True
         (last_predicted, last_change), order = self._clear, math.nan
         if change * last_change > 0 and last_predicted < predicted < 0:

@@ -1,1 +1,1 @@
-"""The optimizers: `base` owns `step`, and each method has a file for its mathematics."""
+"""One public method in each file, which holds only its mathematics."""

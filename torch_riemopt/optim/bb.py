@@ -5,12 +5,11 @@ from typing import Any
 from torch import nn
 from torch.optim.optimizer import ParamsT
 
+from ..engine.spectral import PUBLISHED_BOUNDS, SpectralMemory, SpectralMethod
 from ..line_search import LineSearch, NonmonotoneArmijo
+from ..objective.curve import Curve
 from ..objective.iterate import Direction, Iterate
 from ..objective.objective import Objective
-from .descent import checked_search
-from .run import Memory
-from .spectral import PUBLISHED_BOUNDS, SpectralMethod, alternate, spectral_options
 
 
 class RiemannianBB(SpectralMethod):
@@ -24,13 +23,17 @@ class RiemannianBB(SpectralMethod):
         max_iter: iterations per `step`.
         line_search: `NonmonotoneArmijo(interpolate=True)` by default.
         initial_step: the first λ; 1/‖g‖ by default.
-        bb_rule: "bb1", "bb2", "alternate", or "adaptive": the rule that served the method best,
-            and on a stream of minibatches with `max_iter=1`, steps averaged over the batches.
+        bb_rule: "bb1", "bb2", "alternate", or "adaptive", which here is "alternate".
         min_step, max_step: bounds on λ, which tie the method to the units of the loss.
         weight_decay: adds weight_decay·‖x‖²/2 to the loss; set per group.
         module: the model, whose buffers then advance once per `step`.
         process_group: the ranks over which the loss is averaged.
+        minibatch: whether to take the step for minibatches. None takes it once the closure has
+            changed five times in a row, if `bb_rule` and `max_iter` are at their defaults.
     """
+
+    _default_search = NonmonotoneArmijo(interpolate=True)
+    _adaptive_rule = "alternate"
 
     def __init__(
         self,
@@ -46,17 +49,9 @@ class RiemannianBB(SpectralMethod):
         weight_decay: float = 0.0,
         module: nn.Module | None = None,
         process_group: Any = None,
+        minibatch: bool | None = None,
     ) -> None:
-        super().__init__(
-            params,
-            lr=lr,
-            max_iter=max_iter,
-            weight_decay=weight_decay,
-            module=module,
-            process_group=process_group,
-            line_search=checked_search(line_search, NonmonotoneArmijo(interpolate=True)),
-            **spectral_options(initial_step, bb_rule, min_step, max_step),
-        )
+        super().__init__(locals())
 
     @classmethod
     def published(cls, params: ParamsT, **overrides: Any) -> "RiemannianBB":
@@ -64,8 +59,8 @@ class RiemannianBB(SpectralMethod):
         paper = {"line_search": NonmonotoneArmijo(10), "bb_rule": "bb1", **PUBLISHED_BOUNDS}
         return cls._published(params, paper | overrides)
 
-    def _direction(self, objective: Objective, here: Iterate, memory: Memory) -> Direction:
-        return here.steepest(self._spectral_step(objective, here, memory))
+    def _direction(self, objective: Objective, here: Iterate, memory: SpectralMemory) -> Direction:
+        return here.steepest(self._known_step(objective, here, memory))
 
-    def _adaptive(self, long: float, short: float, memory: Memory) -> float:
-        return alternate(long, short, memory)
+    def _remember(self, objective: Objective, curve: Curve, memory: SpectralMemory) -> None:
+        self._next_step(curve.secant, curve, memory)

@@ -3,22 +3,24 @@
 import math
 from typing import Any
 
+import torch
 from torch import nn
 from torch.optim.optimizer import ParamsT
 
-from ..line_search import Armijo, LineSearch
+from ..engine.descent import GROWTH, DescentMethod, last_secant
+from ..engine.memory import PairMemory
+from ..line_search import LineSearch
 from ..objective.curve import Curve
 from ..objective.iterate import Direction, Iterate
 from ..objective.objective import Objective
-from .descent import GROWTH, DescentMethod, checked_search, last_secant
-from .run import Memory
+from ..objective.preconditioner import Function
 
 
 class RiemannianCG(DescentMethod):
     """Steps along -g + βs, with Hestenes and Stiefel's β = max(0, ⟨g,y⟩/⟨s,y⟩).
 
     Conjugacy needs steps near the minimum along each direction, so an iteration spends one more
-    evaluation of the loss to fit a parabola. The arguments are those of `RiemannianGD`.
+    evaluation of the loss to fit a parabola. The arguments are those of `RGMM`.
     """
 
     def __init__(
@@ -31,20 +33,13 @@ class RiemannianCG(DescentMethod):
         weight_decay: float = 0.0,
         module: nn.Module | None = None,
         process_group: Any = None,
+        preconditioner: Function | None = None,
     ) -> None:
-        super().__init__(
-            params,
-            lr=lr,
-            max_iter=max_iter,
-            weight_decay=weight_decay,
-            module=module,
-            process_group=process_group,
-            line_search=checked_search(line_search, Armijo(interpolate=True)),
-        )
+        super().__init__(locals())
 
-    def _direction(self, objective: Objective, here: Iterate, memory: Memory) -> Direction:
+    def _direction(self, objective: Objective, here: Iterate, memory: PairMemory) -> Direction:
         step = self._known_step(objective, here, memory)
-        guess = self._conjugate(objective, here, memory, step) or here.steepest(step)
+        guess = _conjugate(objective, here, memory, step) or objective.downhill(here, step)
         change = Curve(objective, here, guess).change(1.0)
         if math.isnan(change):
             factor = 0.1
@@ -52,24 +47,30 @@ class RiemannianCG(DescentMethod):
             factor = min(max(guess.slope / (2 * (guess.slope - change)), 0.01), 10.0)
         else:
             factor = GROWTH
-        memory["step"] = step * factor
+        memory.step = step * factor
         return guess.scaled(factor)
 
-    def _conjugate(
-        self, objective: Objective, here: Iterate, memory: Memory, step: float
-    ) -> Direction | None:
-        secant = last_secant(objective, here, memory)
-        if secant is None or not (secant.sy > 0 and secant.gy > 0):
-            return None
-        rows, gg, gs, gy, ss, sy, _ = secant
-        beta = gy / sy
-        slope = beta * gs - gg
-        if not slope < -0.01 * gg:
-            return None
-        length = math.sqrt(abs(gg - 2 * beta * gs + beta * ss * beta))
-        vector = (here.gradient * -step).add_(rows[1], alpha=step * beta)
-        return Direction(vector, step * slope, step * length)
-
-    def _remember(self, objective: Objective, curve: Curve, memory: Memory) -> None:
+    def _remember(self, objective: Objective, curve: Curve, memory: PairMemory) -> None:
         super()._remember(objective, curve, memory)
-        memory["step"] *= curve.step
+        memory.step = (memory.step or 0.0) * curve.step
+
+
+def _conjugate(
+    objective: Objective, here: Iterate, memory: PairMemory, step: float
+) -> Direction | None:
+    secant = last_secant(objective, here, memory)
+    if secant is None or not secant.sy > 0:
+        return None
+    # z is the preconditioned gradient, or else the gradient.
+    rows, zz, zs, zy, ss, sy, _ = secant
+    z, gz = here.gradient, secant.gg
+    if objective.precondition:
+        downhill = objective.downhill(here, 1)
+        z, gz = -downhill.vector, -downhill.slope
+        zz, zs, zy = objective.products(here, torch.cat([z[None], rows[1:]]))[0]
+    beta = zy / sy
+    slope = beta * secant.gs - gz
+    if not (beta > 0 and slope < -0.01 * gz):
+        return None
+    length = math.sqrt(abs(zz - 2 * beta * zs + beta * ss * beta))
+    return Direction((z * -step).add_(rows[1], alpha=step * beta), step * slope, step * length)

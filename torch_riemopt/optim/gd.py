@@ -5,13 +5,12 @@ from typing import Any
 from torch import nn
 from torch.optim.optimizer import ParamsT
 
-from .. import _validate
+from ..engine.descent import DescentMethod
+from ..engine.memory import Memory
 from ..line_search import Armijo, LineSearch, NoLineSearch
 from ..objective.curve import Curve
 from ..objective.iterate import Direction, Iterate
 from ..objective.objective import Objective
-from .descent import DescentMethod, checked_search
-from .run import Memory
 
 
 class RiemannianGD(DescentMethod):
@@ -38,16 +37,7 @@ class RiemannianGD(DescentMethod):
         module: nn.Module | None = None,
         process_group: Any = None,
     ) -> None:
-        super().__init__(
-            params,
-            lr=lr,
-            max_iter=max_iter,
-            weight_decay=weight_decay,
-            module=module,
-            process_group=process_group,
-            line_search=checked_search(line_search, Armijo(interpolate=True)),
-            initial_step=_validate.positive_or_none("initial_step", initial_step),
-        )
+        super().__init__(locals())
 
     @classmethod
     def published(cls, params: ParamsT, **overrides: Any) -> "RiemannianGD":
@@ -55,13 +45,10 @@ class RiemannianGD(DescentMethod):
         return cls._published(params, {"line_search": Armijo(), "initial_step": 1.0} | overrides)
 
     def _direction(self, objective: Objective, here: Iterate, memory: Memory) -> Direction:
-        memory["step"] = self._known_step(objective, here, memory)
-        return here.steepest(memory["step"])
+        return here.steepest(self._known_step(objective, here, memory))
 
     def _remember(self, objective: Objective, curve: Curve, memory: Memory) -> None:
         if self._options["published"] or isinstance(self._options["line_search"], NoLineSearch):
             return
-        secant = curve.secant
-        memory["step"] *= 2 * curve.step
-        if secant.sy > 0:
-            memory["step"] = min(memory["step"], secant.ss / secant.sy)
+        secant, doubled = curve.secant, 2 * curve.step * (memory.step or 0.0)
+        memory.step = min(doubled, secant.ss / secant.sy) if secant.sy > 0 else doubled

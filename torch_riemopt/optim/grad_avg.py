@@ -5,13 +5,13 @@ from typing import Any
 from torch import nn
 from torch.optim.optimizer import ParamsT
 
+from ..engine.base import RiemannianOptimizer
+from ..engine.descent import search_along
+from ..engine.memory import Memory
 from ..line_search import LineSearch, NoLineSearch
 from ..objective.curve import Curve
 from ..objective.iterate import Iterate
 from ..objective.objective import Objective
-from .base import RiemannianOptimizer
-from .descent import checked_search, search_along
-from .run import Memory
 
 
 class RGradAvg(RiemannianOptimizer):
@@ -27,6 +27,8 @@ class RGradAvg(RiemannianOptimizer):
     The other arguments are those of `RiemannianBB`.
     """
 
+    _default_search = NoLineSearch()
+
     def __init__(
         self,
         params: ParamsT,
@@ -38,15 +40,7 @@ class RGradAvg(RiemannianOptimizer):
         module: nn.Module | None = None,
         process_group: Any = None,
     ) -> None:
-        super().__init__(
-            params,
-            lr=lr,
-            max_iter=max_iter,
-            weight_decay=weight_decay,
-            module=module,
-            process_group=process_group,
-            line_search=checked_search(line_search, NoLineSearch()),
-        )
+        super().__init__(locals())
 
     @classmethod
     def published(cls, params: ParamsT, **overrides: Any) -> "RGradAvg":

@@ -1,7 +1,8 @@
 """Riemannian limited-memory BFGS."""
 
 import math
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,13 +10,24 @@ from scipy.linalg.blas import dtrsv
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from .. import _validate
-from ..line_search import Armijo, LineSearch
+from ..engine.descent import GROWTH, DescentMethod
+from ..engine.memory import Memory
+from ..line_search import LineSearch
 from ..objective.curve import Curve
 from ..objective.iterate import Direction, Iterate
 from ..objective.objective import Objective
-from .descent import GROWTH, DescentMethod, checked_search
-from .run import Memory
+from ..objective.preconditioner import Function
+
+
+@dataclass
+class _History(Memory):
+    #: s and y of each pair in successive rows, as a ring. It alone is changed in place.
+    history: Tensor | None = None
+    #: The row of each pair's s, oldest first.
+    slots: list[int] | None = None
+    #: The rows' inner products with each other, and with the last gradient.
+    products: Any = None
+    along: Any = None
 
 
 class RiemannianLBFGS(DescentMethod):
@@ -28,8 +40,10 @@ class RiemannianLBFGS(DescentMethod):
     Args:
         history_size: how many secant pairs are kept, each of two parameter-sized vectors.
 
-    The other arguments are those of `RiemannianGD`.
+    The other arguments are those of `RGMM`.
     """
+
+    _Memory = _History
 
     def __init__(
         self,
@@ -43,78 +57,68 @@ class RiemannianLBFGS(DescentMethod):
         weight_decay: float = 0.0,
         module: nn.Module | None = None,
         process_group: Any = None,
+        preconditioner: Function | None = None,
     ) -> None:
-        super().__init__(
-            params,
-            lr=lr,
-            max_iter=max_iter,
-            weight_decay=weight_decay,
-            module=module,
-            process_group=process_group,
-            history_size=_validate.count("history_size", history_size),
-            line_search=checked_search(line_search, Armijo(interpolate=True)),
-            initial_step=_validate.positive_or_none("initial_step", initial_step),
-        )
+        super().__init__(locals())
 
-    # The memory holds:
-    #   history: s and y of each pair in successive rows, as a ring.
-    #   slots: the row of each pair's s, oldest first.
-    #   products, along: the rows' inner products with each other and with the last gradient.
+    def _direction(self, objective: Objective, here: Iterate, memory: _History) -> Direction:
+        step = self._known_step(objective, here, memory)
+        if memory.slots and memory.history is not None:
+            used = 2 * len(memory.slots)
+            rows, products = memory.history[:used], np.asarray(memory.products)[:used, :used]
+            along = memory.along
+            if here.secant is None:
+                along = _on_host(objective.space.gram(here.position, here.gradient[None], rows))[0]
+            pairs = _Pairs(rows, products, np.array(memory.slots), along)
+            form = _preconditioned_form if objective.precondition else _compact_form
+            with np.errstate(all="ignore"):
+                found = form(objective, here, pairs, step)
+            if found.slope < 0 < found.length < math.inf:
+                return found
+        memory.slots = []
+        return objective.downhill(here, step)
 
-    def _direction(self, objective: Objective, here: Iterate, memory: Memory) -> Direction:
-        step = memory["step"] = self._known_step(objective, here, memory)
-        if not memory.get("slots"):
-            return here.steepest(step)
-        used = 2 * len(memory["slots"])
-        rows, products = memory["history"][:used], np.asarray(memory["products"])[:used, :used]
-        along = memory["along"]
-        if here.secant is None:
-            along = _on_host(objective.space.gram(here.position, here.gradient[None], rows))[0]
-
-        with np.errstate(all="ignore"):
-            weights = _inverse_hessian_weights(products, along, np.array(memory["slots"]), step)
-            pull, length = float(weights @ along), step * here.grad_norm
-            slope = pull - length * here.grad_norm
-            square = float(weights @ products @ weights) - 2 * step * pull + length * length
-        if not (slope < 0 < square < math.inf):
-            memory["slots"] = []
-            return here.steepest(step)
-        on_device = torch.as_tensor(weights, dtype=rows.dtype, device=rows.device)
-        vector = torch.addmv(here.gradient, rows.t(), on_device, beta=-step)
-        return Direction(objective.space.tangent(here.position, vector), slope, math.sqrt(square))
-
-    def _remember(self, objective: Objective, curve: Curve, memory: Memory) -> None:
+    def _remember(self, objective: Objective, curve: Curve, memory: _History) -> None:
         space, secant, position = objective.space, curve.secant, curve.end.position
-        slots = memory.get("slots", [])
         if not secant.sy > space.eps * math.sqrt(secant.ss) * math.sqrt(secant.yy) > 0:
             # The model missed the lack of curvature, and has no pair to learn it from.
-            memory.update(slots=[], step=GROWTH * curve.step * memory["step"])
+            memory.slots, memory.step = [], GROWTH * curve.step * (memory.step or 0.0)
             return
-        size = self._options["history_size"]
-        if "history" not in memory or memory["history"].shape[0] != 2 * size:
-            memory["history"], slots = secant.rows.new_zeros(2 * size, space.size), []
-            memory["products"] = np.zeros((2 * size, 2 * size))
+        precondition = objective.precondition
+        yy = precondition(curve.end, secant.rows[2])[1] if precondition else secant.yy
+        size, slots = self._options["history_size"], memory.slots or []
+        if memory.history is None or len(memory.history) != 2 * size:
+            memory.history, slots = secant.rows.new_zeros(2 * size, space.size), []
+            memory.products = np.zeros((2 * size, 2 * size))
         slot, older = (slots[0], slots[1:]) if len(slots) == size else (2 * len(slots), slots)
         used, newest = 2 * len(older) + 2, slice(slot, slot + 2)
-        rows, products = memory["history"][:used], np.array(memory["products"])
+        rows, products = memory.history[:used], np.array(memory.products)
         if not space.orthonormal:
             rows[:] = space.transport(curve.start.position, position, rows)
             products[:used, :used] = _on_host(space.gram(position, rows))
         rows[newest] = secant.rows[1:]
         fresh = _on_host(space.gram(position, secant.rows, rows))
         products[newest, :used], products[:used, newest] = fresh[1:], fresh[1:].T
-        step = secant.sy / secant.yy
-        memory.update(slots=[*older, slot], products=products, along=fresh[0], step=step)
+        memory.slots, memory.products, memory.along = [*older, slot], products, fresh[0]
+        memory.step = secant.sy / yy
 
 
 def _on_host(products: Tensor) -> np.ndarray:
     return np.asarray(products.numpy(force=True), dtype=float)
 
 
-def _inverse_hessian_weights(
-    products: np.ndarray, along: np.ndarray, s: np.ndarray, scale: float
-) -> np.ndarray:
-    """The weights on the rows that give scale·g - Hg, where H starts from `scale` times I."""
+class _Pairs(NamedTuple):
+    """The used part of a `_History`. `s` indexes the steps among the rows, oldest first."""
+
+    rows: Tensor
+    products: np.ndarray
+    s: np.ndarray
+    along: np.ndarray
+
+
+def _compact_form(objective: Objective, here: Iterate, pairs: _Pairs, scale: float) -> Direction:
+    """-Hg, where H starts from `scale` times I."""
+    rows, products, s, along = pairs
     y = s + 1
     with_y = products.take(y, 1)
     sy, yy = with_y.take(s, 0), with_y.take(y, 0)
@@ -122,4 +126,25 @@ def _inverse_hessian_weights(
     q = dtrsv(sy, sy.diagonal() * p + scale * (yy @ p - along[y]), trans=1)
     weights = np.empty(len(along))
     weights[s], weights[y] = -q, scale * p
-    return weights
+    pull, length = float(weights @ along), scale * here.grad_norm
+    square = float(weights @ products @ weights) - 2 * scale * pull + length * length
+    vector = torch.addmv(here.gradient, rows.t(), rows.new_tensor(weights.tolist()), beta=-scale)
+    vector = objective.space.tangent_(here.position, vector)
+    return Direction(vector, pull - length * here.grad_norm, math.sqrt(max(square, 0)))
+
+
+def _preconditioned_form(
+    objective: Objective, here: Iterate, pairs: _Pairs, scale: float
+) -> Direction:
+    """The same where H starts from `scale` times the preconditioner."""
+    assert objective.precondition is not None
+    rows, products, s, along = pairs
+    space, sy = objective.space, products[np.ix_(s, s + 1)]
+    steps, changes = rows[s.tolist()], rows[(s + 1).tolist()]
+    p = dtrsv(sy, along[s])
+    rest = torch.addmv(here.gradient, changes.t(), rows.new_tensor(p.tolist()), alpha=-1)
+    z = objective.precondition(here, space.tangent_(here.position, rest))[0]
+    yz = _on_host(space.gram(here.position, z[None], changes))[0]
+    q = dtrsv(sy, sy.diagonal() * p - scale * yz, trans=1)
+    vector = torch.addmv(z, steps.t(), rows.new_tensor(q.tolist()), beta=-scale, alpha=-1)
+    return objective.direction(here, space.tangent_(here.position, vector))

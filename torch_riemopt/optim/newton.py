@@ -5,14 +5,15 @@ from typing import Any
 from torch import nn
 from torch.optim.optimizer import ParamsT
 
-from .. import _validate
-from ..line_search import Armijo, LineSearch
+from ..engine.descent import GROWTH, DescentMethod
+from ..engine.memory import Memory
+from ..engine.truncated_cg import ForcingMemory, truncated_cg
+from ..line_search import LineSearch
 from ..objective.curve import Curve
+from ..objective.hessian import Hessian
 from ..objective.iterate import Direction, Iterate
 from ..objective.objective import Objective
-from .descent import GROWTH, DescentMethod, checked_search
-from .run import Memory
-from .truncated_cg import forcing_term, truncated_cg
+from ..objective.preconditioner import Function
 
 
 class RiemannianNewton(DescentMethod):
@@ -24,9 +25,10 @@ class RiemannianNewton(DescentMethod):
     Args:
         max_inner: the most Hessian products in one iteration; about twice the dimension by default.
 
-    The other arguments are those of `RiemannianGD`.
+    The other arguments are those of `RGMM`.
     """
 
+    _Memory = ForcingMemory
     _patience = 5
 
     def __init__(
@@ -40,30 +42,23 @@ class RiemannianNewton(DescentMethod):
         weight_decay: float = 0.0,
         module: nn.Module | None = None,
         process_group: Any = None,
+        preconditioner: Function | None = None,
     ) -> None:
-        super().__init__(
-            params,
-            lr=lr,
-            max_iter=max_iter,
-            weight_decay=weight_decay,
-            module=module,
-            process_group=process_group,
-            max_inner=None if max_inner is None else _validate.count("max_inner", max_inner),
-            line_search=checked_search(line_search, Armijo(interpolate=True)),
-        )
+        super().__init__(locals())
 
-    def _direction(self, objective: Objective, here: Iterate, memory: Memory) -> Direction:
+    def _direction(self, objective: Objective, here: Iterate, memory: ForcingMemory) -> Direction:
         longest = objective.space.longest_step
         direction = truncated_cg(
             objective,
             here,
-            forcing=forcing_term(here, memory),
+            Hessian(objective, here),
+            forcing=memory.forcing(here),
             max_inner=self._options["max_inner"],
             radius=longest,
-            reach=min(memory.get("step", 1.0), longest),
+            reach=min(memory.step or 1.0, longest),
         ).direction
-        memory["step"] = GROWTH * direction.length
+        memory.step = GROWTH * direction.length
         return direction
 
     def _remember(self, objective: Objective, curve: Curve, memory: Memory) -> None:
-        memory["step"] *= curve.step
+        memory.step = (memory.step or 0.0) * curve.step

@@ -1,25 +1,34 @@
 """Riemannian accelerated gradient descent with small-dimensional relaxation."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from .. import _validate
+from ..engine.base import RiemannianOptimizer
+from ..engine.descent import search_along
+from ..engine.golden_section import golden_section
+from ..engine.memory import Memory
 from ..geometry.space import Position
 from ..line_search import Armijo, NoLineSearch
 from ..objective.curve import Curve
 from ..objective.iterate import Iterate
 from ..objective.objective import Objective
-from .base import RiemannianOptimizer
-from .descent import search_along
-from .golden_section import golden_section
-from .run import Memory
 
 # Its test, f(x⁺) ≤ f(y) - ‖g‖²/(2L), is all that the proof asks of L.
 _LIPSCHITZ_SEARCH = Armijo(sufficient_decrease=0.5, interpolate=True)
+
+
+@dataclass
+class _Sequence(Memory):
+    #: The paper's v, k and A, and the loss at the last restart.
+    v: Tensor | None = None
+    k: int = 0
+    total: float = 0.0
+    restart_loss: float = 0.0
 
 
 class RAGDsDR(RiemannianOptimizer):
@@ -43,6 +52,7 @@ class RAGDsDR(RiemannianOptimizer):
     The other arguments are those of `RiemannianBB`.
     """
 
+    _Memory = _Sequence
     _patience = 100
 
     def __init__(
@@ -62,49 +72,31 @@ class RAGDsDR(RiemannianOptimizer):
         module: nn.Module | None = None,
         process_group: Any = None,
     ) -> None:
-        within, above_one = _validate.within, math.nextafter(1, 2)
-        super().__init__(
-            params,
-            lr=lr,
-            max_iter=max_iter,
-            weight_decay=weight_decay,
-            module=module,
-            process_group=process_group,
-            lipschitz=_validate.positive_or_none("lipschitz", lipschitz),
-            coupling=_validate.choice("coupling", coupling, ("search", "fixed")),
-            zeta=within("zeta", zeta, 1, math.inf, "at least 1"),
-            search_rounds=_validate.count("search_rounds", search_rounds),
-            optimum=None if optimum is None else _validate.finite("optimum", optimum),
-            quasi_convexity=within("quasi_convexity", quasi_convexity, math.ulp(0), 1, "in (0, 1]"),
-            restart_constant=within(
-                "restart_constant", restart_constant, above_one, math.inf, "above 1"
-            ),
-        )
+        super().__init__(locals())
 
     @classmethod
     def published(cls, params: ParamsT, **overrides: Any) -> "RAGDsDR":
         """The paper's algorithm, which the plain constructor gives too, for a given L."""
         return cls._published(params, overrides)
 
-    def _iterate(self, objective: Objective, x: Iterate, memory: Memory) -> Iterate:
+    def _iterate(self, objective: Objective, x: Iterate, memory: _Sequence) -> Iterate:
         space, options = objective.space, self._options
-        v = space.locate(memory["v"], {}) if "v" in memory else None
-        y = None if v is None else self._couple(objective, x, v, memory["k"])
+        v = None if memory.v is None else space.locate(memory.v)
+        y = None if v is None else self._couple(objective, x, v, memory.k)
         if v is None or y is None:
             v, y = x.position, x
-            memory.update(k=0, total=0.0, restart_loss=x.loss)
+            memory.k, memory.total, memory.restart_loss = 0, 0.0, x.loss
 
         end, step = self._descend(objective, y, memory)
 
         zeta = options["zeta"]
-        a = step * (1 + math.sqrt(1 + 4 * zeta * memory["total"] / step)) / (2 * zeta)
+        a = step * (1 + math.sqrt(1 + 4 * zeta * memory.total / step)) / (2 * zeta)
         push = space.parallel(y.position, v, y.gradient) * (-a * objective.lr)
         v = objective.reach(v, push, a * objective.largest_lr * y.grad_norm, geodesic=True)
-        memory.update(k=memory["k"] + 1, total=memory["total"] + a)
-        memory.pop("v", None)
+        memory.k, memory.total, memory.v = memory.k + 1, memory.total + a, None
         restart = self._restart_is_due(objective, x, end, memory)
         if v is not None and not restart and (flat := space.flat(v)).isfinite().all():
-            memory["v"] = flat
+            memory.v = flat
         return end
 
     def _couple(self, objective: Objective, x: Iterate, v: Position, k: int) -> Iterate | None:
@@ -129,20 +121,22 @@ class RAGDsDR(RiemannianOptimizer):
                 return x
         return y if objective.differentiate(y) and y.grad_norm > 0 else None
 
-    def _descend(self, objective: Objective, y: Iterate, memory: Memory) -> tuple[Iterate, float]:
+    def _descend(
+        self, objective: Objective, y: Iterate, memory: _Sequence
+    ) -> tuple[Iterate, float]:
         """x⁺ and 1/L."""
         lipschitz = self._options["lipschitz"]
-        step = 1 / lipschitz if lipschitz else memory.get("step") or 1 / y.grad_norm
-        step = objective.safe_step(y, step)
+        step = 1 / lipschitz if lipschitz else memory.step or 1 / y.grad_norm
+        step = objective.safe_step(y.grad_norm, step)
         curve = Curve(objective, y, y.steepest(step), geodesic=True)
         search_along(curve, NoLineSearch() if lipschitz else _LIPSCHITZ_SEARCH, memory)
         step *= curve.step
         nearly_linear = curve.secant.sy * step < 0.1 * curve.secant.ss or curve.secant.ss == 0
-        memory["step"] = step * (2.0 if nearly_linear else 1.1)
+        memory.step = step * (2.0 if nearly_linear else 1.1)
         return curve.end, step
 
     def _restart_is_due(
-        self, objective: Objective, x: Iterate, end: Iterate, memory: Memory
+        self, objective: Objective, x: Iterate, end: Iterate, memory: _Sequence
     ) -> bool:
         options = self._options
         if options["optimum"] is None:
@@ -150,6 +144,4 @@ class RAGDsDR(RiemannianOptimizer):
             uphill = end.loss > x.loss and not objective.rounding.hides(x, end.loss - x.loss)
             return uphill and options["lipschitz"] is None
         factor = 1 - options["quasi_convexity"] / options["restart_constant"]
-        return end.loss - options["optimum"] <= factor * (
-            memory["restart_loss"] - options["optimum"]
-        )
+        return end.loss - options["optimum"] <= factor * (memory.restart_loss - options["optimum"])

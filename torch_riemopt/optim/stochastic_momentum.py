@@ -9,9 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from .. import _validate
-from .._format import stamp
-from .._shards import is_sharded, require_rows, whole
+from ..common import validate
+from ..common.format import stamp
+from ..common.shards import is_sharded, require_rows, whole
+from ..engine.members import ManifoldOptimizer
 from ..geometry.form import Form, drift, form_of, refuse_trained_hyperboloid, tolerance
 from ..stochastic import frames, plain, points, saved
 from ..stochastic.batch import Batch
@@ -23,7 +24,6 @@ from ..stochastic.weight import (
     match_precision,
     working_dtype,
 )
-from .members import ManifoldOptimizer
 
 #: A batch takes several times its size in scratch space, so it holds at most this share of all
 #: entries, within these bounds.
@@ -64,9 +64,9 @@ class StochasticMomentum(ManifoldOptimizer):
         super().add_param_group(dict(param_group))
         group = self.param_groups[-1]
         try:
-            group["lr"] = _validate.rate(group["lr"])
-            group["weight_decay"] = _validate.non_negative("weight_decay", group["weight_decay"])
-            _validate.within("momentum", group["momentum"], 0, 0.9999, "at least 0 and below 1")
+            group["lr"] = validate.rate(group["lr"])
+            group["weight_decay"] = validate.non_negative("weight_decay", group["weight_decay"])
+            validate.within("momentum", group["momentum"], 0, 0.9999, "at least 0 and below 1")
             self._forms_of(group["params"])
         except ValueError:
             self.param_groups.pop()
@@ -128,7 +128,7 @@ class StochasticMomentum(ManifoldOptimizer):
     def _step(self, weights: list[Weight]) -> None:
         broken, evidence, rewritten = survey(weights, self._fingerprints)
         for lr in {weight.lr for weight in weights}:
-            _validate.scheduled_rate(lr)
+            validate.scheduled_rate(lr)
         if broken:
             warnings.warn(
                 f"{self._name(broken[0].param)} has a non-finite gradient (NaN, infinite, or too "

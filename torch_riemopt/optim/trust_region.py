@@ -5,13 +5,13 @@ from typing import Any
 from torch import nn
 from torch.optim.optimizer import ParamsT
 
-from .. import _validate
+from ..engine.base import RiemannianOptimizer
+from ..engine.truncated_cg import ForcingMemory, truncated_cg
 from ..objective.curve import Curve
+from ..objective.hessian import Hessian
 from ..objective.iterate import Iterate
 from ..objective.objective import Objective
-from .base import RiemannianOptimizer
-from .run import Memory
-from .truncated_cg import forcing_term, truncated_cg
+from ..objective.preconditioner import Function
 
 _MAX_REJECTIONS = 30
 
@@ -29,6 +29,7 @@ class RiemannianTrustRegion(RiemannianOptimizer):
     The other arguments are those of `RiemannianNewton`.
     """
 
+    _Memory = ForcingMemory
     _patience = 5
 
     def __init__(
@@ -42,25 +43,18 @@ class RiemannianTrustRegion(RiemannianOptimizer):
         weight_decay: float = 0.0,
         module: nn.Module | None = None,
         process_group: Any = None,
+        preconditioner: Function | None = None,
     ) -> None:
-        super().__init__(
-            params,
-            lr=lr,
-            max_iter=max_iter,
-            weight_decay=weight_decay,
-            module=module,
-            process_group=process_group,
-            max_inner=None if max_inner is None else _validate.count("max_inner", max_inner),
-            initial_radius=_validate.positive("initial_radius", initial_radius),
-        )
+        super().__init__(locals())
 
-    def _iterate(self, objective: Objective, here: Iterate, memory: Memory) -> Iterate:
+    def _iterate(self, objective: Objective, here: Iterate, memory: ForcingMemory) -> Iterate:
         longest = objective.space.longest_step / 2
-        radius = min(memory.get("step", self._options["initial_radius"]), longest)
+        radius = min(memory.step or self._options["initial_radius"], longest)
         direction, predicted, on_boundary = truncated_cg(
             objective,
             here,
-            forcing=forcing_term(here, memory),
+            Hessian(objective, here),
+            forcing=memory.forcing(here),
             max_inner=self._options["max_inner"],
             radius=radius,
             reach=radius,
@@ -77,7 +71,7 @@ class RiemannianTrustRegion(RiemannianOptimizer):
                     radius = step * direction.length
                 elif change < 0.75 * model and on_boundary:
                     radius *= 3
-                memory["step"] = radius
+                memory.step = radius
                 return curve.end
             # Shortening the step needs no new Hessian products, as solving again would.
             step /= 4

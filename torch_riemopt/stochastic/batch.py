@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._shards import is_sharded, local, own_rows, whole
+from ..common.shards import is_sharded, local, own_rows, whole
 from ..geometry.base import Point
 from .length import memory, new_sums, sampled_columns
 from .weight import Weight, working_dtype

@@ -15,7 +15,7 @@ from .length import settling
 from .weight import FADING
 
 #: The first and the longest length, in radians.
-LENGTHS = (0.002, 0.06)
+LENGTHS = (0.005, 0.06)
 #: The norm of the momentum over that of the gradients, when those are independent noise.
 NOISE = 0.28
 #: The most by which agreeing gradients lengthen a step.

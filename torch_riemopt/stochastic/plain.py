@@ -13,12 +13,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._shards import local
+from ..common.shards import local
 from .length import memory, new_sums, sampled_columns, settling
 from .weight import FADING, Weight, adopt_outside_writes, batches, real, zeros
 
 #: Short enough for pretrained weights.
 FIRST_LENGTH = 2e-4
+#: On a loss without a minimum, the length stops here and the weights stay finite.
+LONGEST = 1e12
 #: A weight that starts near zero counts as one of this scale.
 LEAST_SCALE = 0.02
 #: Adam's ε, relative to all gradients. It keeps one that is mere rounding from being blown up.
@@ -86,7 +88,7 @@ def _learned_length(weights: Sequence[Weight], evidence: Sequence[Evidence]) -> 
         pull += share * state["size"] * seen.pull
     haste = 1 + HASTE * math.exp(-max(weight.state["step"] for weight in weights) / HASTY_STEPS)
     estimate = BOLDNESS * haste * gain / pull if pull > 0 else 0.0
-    return max(estimate, *(weight.state["length"] for weight in weights))
+    return max(min(LONGEST, estimate), *(weight.state["length"] for weight in weights))
 
 
 def _move(weights: list[Weight], length: float, slopes: list[float], epsilon: float) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._shards import zeros_by_rows
+from ..common.shards import zeros_by_rows
 from ..geometry.base import Point
 from ..geometry.form import Form
 from .batch import Batch

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._format import checked_version
+from ..common.format import checked_version
 from ..geometry.form import Form
 from . import batch, plain, points
 from .weight import state_for, zeros

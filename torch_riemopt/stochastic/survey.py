@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._shards import add_over_ranks, local
+from ..common.shards import add_over_ranks, local
 from . import plain
 from .weight import Weight, real, working_dtype
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._shards import local, zeros_by_rows
+from ..common.shards import local, zeros_by_rows
 from ..geometry.form import Form
 
 #: The factor by which the mean square of the gradients fades at each step.

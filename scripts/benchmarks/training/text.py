@@ -5,11 +5,11 @@ from functools import cache
 
 import torch
 import transformers
-from finetune_trainer import PACKAGES, docstrings
 from torch import Tensor, nn
 
 import quantization_rotation
 import torch_riemopt as ro
+from finetune_trainer import PACKAGES, docstrings
 
 from .task import Task, classification, fixed_draws, held_out_loss
 

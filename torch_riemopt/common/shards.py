@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ._validate import Unfit
+from .validate import Unfit
 
 
 def is_sharded(tensor: Tensor) -> bool:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.__future__ import get_swap_module_params_on_conversion
 
-from .manifolds.orthonormal import OrthogonalWeight
+from ..manifolds.orthonormal import OrthogonalWeight
 
 _ATTRIBUTE = "_riemopt_constraints"
 _ALIVE: "weakref.WeakSet[Record]" = weakref.WeakSet()
@@ -63,7 +63,7 @@ class Constraint(NamedTuple):
     name: str
 
 
-def record(module: nn.Module, name: str, kind: str) -> None:
+def add(module: nn.Module, name: str, kind: str) -> None:
     if _ATTRIBUTE not in vars(module):
         setattr(module, _ATTRIBUTE, Record(module))
     getattr(module, _ATTRIBUTE).kinds[name] = kind

@@ -2,7 +2,8 @@
 
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,14 +11,21 @@ import torch
 from torch.optim.optimizer import ParamsT
 from tqdm.auto import tqdm
 
-from . import _validate
-from .objective.closure import require_callable
-from .objective.iterate import Iterate
-from .optim.base import RiemannianOptimizer
-from .optim.rgmm import RGMM
-from .optim.run import Run
-from .optim.stochastic_momentum import StochasticMomentum
-from .status import Status
+from ..common import validate
+from ..engine.base import RiemannianOptimizer
+from ..objective.audit import FLAT
+from ..objective.closure import require_callable
+from ..objective.iterate import Iterate
+from ..optim.rgmm import RGMM
+from ..optim.stochastic_momentum import StochasticMomentum
+from ..status import Status
+from .stopping import GivenTolerance, Judge
+
+_RANDOM = (
+    "loss_fn draws random numbers, as for a batch or for dropout. minimize replays them at every "
+    "evaluation, so it fits that one draw. Draw outside loss_fn and call model.eval(), or train "
+    "with torch_riemopt.StochasticMomentum."
+)
 
 
 class Record(NamedTuple):
@@ -74,9 +82,9 @@ def minimize(
 ) -> Result:
     """Minimises `loss_fn()` over `params`, in place.
 
-    It converges when the gradient norm is at most max(`atol`, `rtol` times the first). With neither
-    given, `rtol` is 1e-8 in float64 and 1e-4 in float32, and `atol` is the rounding error of the
-    first gradient. It warns if the search fails or the loss is not finite.
+    With `atol` or `rtol`, it converges when the gradient norm is at most max(`atol`, `rtol` times
+    the first). With neither, it converges when the curvature at the current point leaves only a
+    negligible step, wherever the run began. It warns if the search fails or the loss is not finite.
 
     Args:
         loss_fn: a closure of either kind that `step` takes.
@@ -90,8 +98,8 @@ def minimize(
     require_callable(loss_fn)
     for name, limit in {"rtol": rtol, "atol": atol, "xtol": xtol, "max_time": max_time}.items():
         if limit is not None and limit != float("inf"):
-            _validate.non_negative(name, limit)
-    _validate.count("max_iter", max_iter, least=0)
+            validate.non_negative(name, limit)
+    validate.count("max_iter", max_iter, least=0)
     if isinstance(method, type) and issubclass(method, StochasticMomentum):
         raise TypeError(
             "StochasticMomentum trains on minibatches, and has no test of convergence. For a fixed "
@@ -103,11 +111,11 @@ def minimize(
             "method must be an optimizer class of torch_riemopt or its .published, such as "
             f"torch_riemopt.RGMM; got {method!r}."
         )
-    if not optimizer._can_move():
+    if not (trained := optimizer._trained()):
         raise ValueError("Nothing to minimize: no parameter has requires_grad=True and lr > 0.")
 
     began = time.perf_counter()
-    with optimizer._run(loss_fn) as run, _Bar(progress) as bar:
+    with _without_tf32(), optimizer._run(loss_fn, trained) as run, _Bar(progress) as bar:
         if run.here is None:
             raise ValueError("loss_fn returned None; it must return the loss.")
         objective, here = run.objective, run.here
@@ -123,11 +131,18 @@ def minimize(
 
         record(here)
         status = run.status
-        tolerance = 0.0 if status else _tolerance(run, here, rtol, atol)
+        if closure.anyone(closure.replay.draws is not None):
+            warnings.warn(_RANDOM, RuntimeWarning, stacklevel=2)
+        if status or rtol is not None or atol is not None:
+            rule: GivenTolerance | Judge = GivenTolerance(here, rtol, atol)
+        else:
+            rule = Judge(objective, here)
         stop_asked = moved_little = False
         while status is None:
-            if here.grad_norm <= tolerance:
+            if rule.is_met(here):
                 status = Status.CONVERGED
+            elif run.audit.ratio is not None and run.audit.ratio < FLAT:
+                status = Status.SEARCH_FAILED
             elif moved_little:
                 status = Status.SMALL_STEP
             elif stop_asked:
@@ -137,7 +152,7 @@ def minimize(
             elif max_time is not None and closure.anyone(time.perf_counter() - began >= max_time):
                 status = Status.MAX_TIME
             elif not run.advance():
-                status = run.status
+                status = Status.CONVERGED if rule.is_met_at_the_end(here) else run.status
             elif run.status is None:
                 start, here = here, run.here
                 bar.show(latest := record(here))
@@ -145,6 +160,7 @@ def minimize(
                     way = objective.space.log(start.position, here.position)
                     moved_little = objective.norm(start, way) < xtol
                 if callback is not None:
+                    objective.write(here.position)
                     with torch.enable_grad():
                         stop_asked = closure.anyone(bool(callback(latest)))
 
@@ -162,11 +178,22 @@ def minimize(
     )
 
 
-def _tolerance(run: Run, start: Iterate, rtol: float | None, atol: float | None) -> float:
-    if rtol is None and atol is None:
-        rtol = 1e-8 if run.objective.space.eps < 1e-10 else 1e-4
-        atol = run.objective.gradient_floor(start)
-    return max(atol or 0.0, (rtol or 0.0) * start.grad_norm)
+@contextmanager
+def _without_tf32() -> Iterator[None]:
+    """cuDNN's convolutions keep three digits by default, far below the rounding that we expect."""
+    cudnn: Any = torch.backends.cudnn
+    try:
+        allowed = cudnn.allow_tf32
+    except RuntimeError:
+        # The user has chosen a precision through torch's newer switches.
+        allowed = False
+    try:
+        if allowed:
+            cudnn.allow_tf32 = False
+        yield
+    finally:
+        if allowed:
+            cudnn.allow_tf32 = True
 
 
 class _Bar:

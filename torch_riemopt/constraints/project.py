@@ -6,10 +6,10 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
-from . import _registry
-from ._matrix import precise_dtype, sym
-from ._shards import is_sharded, local, own_rows, whole
-from .manifolds.orthonormal import OrthogonalWeight
+from ..common.matrix import sym
+from ..common.shards import is_sharded, local, own_rows, whole
+from ..manifolds.orthonormal import OrthogonalWeight
+from . import record
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -24,7 +24,13 @@ def orthogonal(module: Module, name: str = "weight") -> Module:
     weight = _weight(module, name)
     if weight.ndim < 2:
         raise ValueError(f"{name!r} must have at least 2 dimensions, got {tuple(weight.shape)}.")
-    _constrain(module, name, "orthogonal", OrthogonalWeight(tuple(weight.shape)).projx)
+    manifold = OrthogonalWeight(tuple(weight.shape))
+
+    def project(value: Tensor) -> Tensor:
+        # The SVD of a large matrix leaves an error of many ulps, which the retraction removes.
+        return manifold.retr(manifold.projx(value), torch.zeros_like(value))
+
+    _constrain(module, name, "orthogonal", project)
     return module
 
 
@@ -44,8 +50,7 @@ def positive_definite(module: Module, name: str = "weight") -> Module:
         symmetric = sym(value)
         values, vectors = torch.linalg.eigh(symmetric)
         largest = values.abs().amax(-1, keepdim=True)
-        eps = torch.finfo(torch.promote_types(weight.dtype, torch.float32)).eps
-        definite = values[..., :1] > eps * largest
+        definite = values[..., :1] > torch.finfo(value.dtype).eps * largest
         raised = torch.maximum(values.abs(), torch.where(largest > 0, largest / 100, 1.0))
         mended = sym(vectors * raised.unsqueeze(-2) @ vectors.mT)
         return torch.where(definite.unsqueeze(-1), symmetric, mended)
@@ -75,11 +80,11 @@ def _constrain(
         if not value.isfinite().all():
             raise ValueError(f"{name!r} holds NaN or infinite values. Initialise it first.")
         with torch.autocast(value.device.type, enabled=False):
-            value = project(value.to(torch.promote_types(value.dtype, precise_dtype(value))))
-    if is_sharded(weight) or _registry.kind_of(module, name) == kind:
+            value = project(value.to(torch.promote_types(value.dtype, torch.float32)))
+    if is_sharded(weight) or record.kind_of(module, name) == kind:
         local(weight.detach()).copy_(own_rows(value, weight))
     else:
         data = torch.empty_like(weight.detach()).copy_(value)
-        manifold = _registry.new_manifold(kind, tuple(weight.shape))
-        setattr(module, name, _registry.ConstrainedParameter(data, manifold, weight.requires_grad))
-    _registry.record(module, name, kind)
+        manifold = record.new_manifold(kind, tuple(weight.shape))
+        setattr(module, name, record.ConstrainedParameter(data, manifold, weight.requires_grad))
+    record.add(module, name, kind)

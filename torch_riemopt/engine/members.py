@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from .._registry import Constraint, manifold_of, recorded
-from .._validate import Unfit
+from ..common.validate import Unfit
+from ..constraints.record import Constraint, manifold_of, recorded
 
 
 class ManifoldOptimizer(torch.optim.Optimizer):

@@ -1,14 +1,16 @@
-"""The inner solver of the second-order methods."""
+"""The inner solver of the second-order methods, which also challenges a claim of convergence."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
-from ..objective.hessian import Hessian
 from ..objective.iterate import Direction, Iterate
 from ..objective.objective import Objective
-from .run import Memory
+from .memory import Memory
 
 
 class ModelStep(NamedTuple):
@@ -18,15 +20,20 @@ class ModelStep(NamedTuple):
     on_boundary: bool
 
 
-def forcing_term(here: Iterate, memory: Memory) -> float:
-    """The relative residual to reach. It falls with ‖g‖, which makes convergence superlinear."""
-    memory["largest_gradient"] = max(memory.get("largest_gradient", 0.0), here.grad_norm)
-    return min(0.1, math.sqrt(here.grad_norm / memory["largest_gradient"]))
+@dataclass
+class ForcingMemory(Memory):
+    largest_gradient: float = 0.0
+
+    def forcing(self, here: Iterate) -> float:
+        """The relative residual to reach. It falls with ‖g‖, for superlinear convergence."""
+        self.largest_gradient = max(self.largest_gradient, here.grad_norm)
+        return min(0.1, math.sqrt(here.grad_norm / self.largest_gradient))
 
 
 def truncated_cg(
     objective: Objective,
     here: Iterate,
+    hessian: Callable[[Tensor, float], Tensor],
     *,
     forcing: float,
     max_inner: int | None,
@@ -37,39 +44,41 @@ def truncated_cg(
 
     Along a direction without positive curvature, s goes on to the length `reach`.
     """
-    hessian = Hessian(objective, here)
+    precondition = objective.precondition
     # Dividing the model by ‖g‖ keeps every square in range, whatever the units of the loss.
     scale = here.grad_norm
     residual = objective.space.tangent(here.position, here.gradient / scale)
     target = max(forcing, objective.gradient_floor(here) / scale / 16)
-    s, p = torch.zeros_like(residual), -residual
-    rr = pp = objective.inner(here, residual, residual)
-    ss = sp = model = 0.0
+    s = p = torch.zeros_like(residual)
+    rr, rz = objective.inner(here, residual, residual), math.inf
+    ss = sp = pp = model = alpha = 0.0
     on_boundary = False
-    for _ in range(max_inner or 2 * objective.space.size + 10):
-        if not rr > 0:
+    for done in range(max_inner or 2 * objective.space.size + 10):
+        if not rr > (target * target if done else 0):
             break
+        previous, (z, rz) = rz, precondition(here, residual) if precondition else (residual, rr)
+        beta = rz / previous
+        p = p * beta - z
+        if precondition:
+            (pp, sp), (_, ss) = objective.products(here, torch.stack([p, s]))
+        else:
+            ss += alpha * (2 * sp + alpha * pp)
+            sp, pp = beta * (sp + alpha * pp), rr + beta * beta * pp
         hp = hessian(p, math.sqrt(pp)) / scale
         curvature = objective.inner(here, p, hp)
-        alpha = rr / curvature if curvature > 0 else math.inf
+        alpha = rz / curvature if curvature > 0 else math.inf
         limit = radius if curvature > 0 else reach
         on_boundary = not ss + alpha * (2 * sp + alpha * pp) < limit * limit
         if on_boundary:
             alpha = (math.sqrt(sp * sp + pp * max(limit * limit - ss, 0)) - sp) / pp
         s = s + p * alpha
-        model += alpha * (alpha * curvature / 2 if math.isfinite(curvature) else 0) - alpha * rr
+        model += alpha * (alpha * curvature / 2 if math.isfinite(curvature) else 0) - alpha * rz
         if on_boundary:
             break
         residual = residual + hp * alpha
-        previous, rr = rr, objective.inner(here, residual, residual)
-        if not rr > target * target:
-            break
-        beta = rr / previous
-        p = p * beta - residual
-        ss += alpha * (2 * sp + alpha * pp)
-        sp, pp = beta * (sp + alpha * pp), rr + beta * beta * pp
+        rr = objective.inner(here, residual, residual)
     direction = objective.direction(here, s)
     if not (direction.slope < 0 and model < 0):
-        direction = here.steepest(objective.safe_step(here, reach / scale))
+        direction = here.steepest(objective.safe_step(scale, reach / scale))
         return ModelStep(direction, direction.slope, on_boundary=True)
     return ModelStep(direction, model * scale, on_boundary)

@@ -2,25 +2,27 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 
 from ..geometry.space import Position
-from ..objective.closure import Closure
+from ..objective.audit import Audit
 from ..objective.iterate import Iterate
 from ..objective.objective import Objective
 from ..status import NoProgress, Status
-
-#: What a method carries between iterations: tensors, numbers and lists of numbers.
-Memory = dict[str, Any]
-Iteration = Callable[[Objective, Iterate, Memory], Iterate]
+from .memory import Memory
 
 
-def _compact(value: Any) -> Any:
-    """`value`, without the larger tensor that it may be a view of."""
-    partial = isinstance(value, torch.Tensor) and value.untyped_storage().nbytes() > value.nbytes
-    return value.clone() if partial else value
+@dataclass
+class Progress:
+    """The best loss and gradient norm so far, and for how long rounding has hidden any gain."""
+
+    iterations: int = 0
+    loss: float = math.inf
+    grad_norm: float = math.inf
+    idle: int = 0
 
 
 class Run:
@@ -28,47 +30,44 @@ class Run:
 
     The state is a dictionary with the entries:
         layout, x, loss, grad_norm: which parameters were trained, and where the last run ended.
-        memory: the method's own. Its entry "step", the method's scale for the next step, alone
-            survives a move of the parameters. Its entry "losses" lasts as long as the closure.
-        progress: the best loss and gradient norm, and for how long rounding has hidden any gain.
+        memory, progress: the method's `Memory`, and the `Progress`.
         stalled: the objective's fingerprint, if nothing more can be gained from it.
     """
 
     def __init__(
         self,
-        iterate: Iteration,
-        closure: Closure,
+        iterate: Callable[[Objective, Iterate, Any], Iterate],
+        objective: Objective,
         state: dict[str, Any],
+        memory: Memory,
         layout: list[int],
-        factors: dict[int, torch.Tensor],
-        lrs: list[float],
-        decays: list[float],
         patience: int,
+        audit: Audit,
     ) -> None:
-        self._iterate, self._state, self._layout, self._patience = iterate, state, layout, patience
-        space = closure.space
+        self._iterate, self.objective, self._state, self._memory = iterate, objective, state, memory
+        self._layout, self._patience, self.audit = layout, patience, audit
+        space = objective.space
         x = space.read()
-        self._resumed = (
-            state.get("layout") == layout
-            and (state["x"].dtype, state["x"].device) == (x.dtype, x.device)
-            and torch.equal(state["x"], x)
+        self._same_space = state.get("layout") == layout and (
+            (state["x"].dtype, state["x"].device) == (x.dtype, x.device)
         )
-        self._origin = space.locate(x, factors if self._resumed else {})
-        self.objective = Objective(closure, self._origin, lrs, decays)
+        self._resumed = self._same_space and torch.equal(state["x"], x)
+        self._origin = objective.written = space.locate(state["x"] if self._resumed else x)
         self.here: Iterate | None = None
         self.iterations = 0
         #: Why the last call of `start` or `advance` made no move; None if it made one.
         self.status: Status | None = None
-        self._memory: Memory = dict(state.get("memory", {}))
-        self._progress: dict[str, float] = {}
+        self._progress = Progress()
         self._stalled: list[float] | None = None
         self._changed = self._settled = False
 
-    def start(self) -> None:
+    def start(self, watch_closure: bool) -> None:
+        """With `watch_closure`, it spends an evaluation if it must to see a change of closure."""
         objective, state = self.objective, self._state
         position = self._origin if self._resumed else objective.space.settle(self._origin)
         self._settled = position is self._origin
-        here = self.here = objective.start(position)
+        watched = self._memory.watched() if self._same_space else None
+        here = self.here = objective.start(position, watched)
         if here is None:
             return
         if not math.isfinite(here.loss + here.grad_norm):
@@ -78,38 +77,50 @@ class Run:
                 self._stalled = state["stalled"]
             else:
                 # What was remembered at a stall is rounding noise.
-                self._memory = {}
+                self._memory = type(self._memory)()
         elif not self._resumed:
-            self._memory = {key: value for key, value in self._memory.items() if key == "step"}
-        elif objective.rounding.hides(here, state["loss"] - here.loss):
-            self._progress = dict(state["progress"])
+            if watch_closure and self._same_space:
+                then = objective.evaluate(objective.space.locate(state["x"]))
+                objective.new_closure = not objective.rounding.repeats(
+                    here, then.loss, state["loss"]
+                )
+            self._memory = self._memory.after_a_move(objective.new_closure)
+        elif objective.rounding.repeats(here, here.loss, state["loss"]):
+            self._progress = Progress(**state["progress"])
         else:
-            self._memory.pop("losses", None)
+            self._memory.losses = None
             # A loss that only gained a constant keeps its gradient.
-            tolerance = math.sqrt(objective.space.eps)
+            tolerance = math.sqrt(torch.finfo(objective.space.dtype).eps)
             objective.new_closure = not math.isclose(
                 here.grad_norm, state["grad_norm"], rel_tol=tolerance
             )
 
     def advance(self) -> bool:
         """Tries one iteration, and tells whether trying another makes sense."""
-        here = self.here
+        here, objective = self.here, self.objective
         if here is None or self.status is Status.NON_FINITE:
             return False
         if here.grad_norm == 0 or self._stalled is not None:
             self.status = Status.STALLED if here.grad_norm else Status.CONVERGED
             return False
         # The method works on a copy, so an exception leaves the memory as it was.
-        memory = dict(self._memory)
+        memory, evaluations = self._memory.copy(), objective.closure.loss_evaluations
+        objective.refusals.begin_iteration(here)
         try:
-            end = self._iterate(self.objective, here, memory)
+            end = self._iterate(objective, here, memory)
         except NoProgress as stop:
+            objective.refusals.raise_if_any()
+            if stop.status is Status.SEARCH_FAILED and objective.space.at_edge(here.position):
+                return self._give_up(here, Status.STALLED)
+            if stop.status is Status.STALLED:
+                self.audit.note(objective, here, objective.closure.loss_evaluations - evaluations)
             return self._give_up(here, stop.status)
         self.here, self._memory, self.status = end, memory, None
         self.iterations += 1
         self._changed = True
         if self._out_of_patience(here, end):
-            self._stalled = self.objective.fingerprint(end)
+            self._stalled = objective.fingerprint(end)
+        self.audit.note(objective, end, objective.closure.loss_evaluations - evaluations)
         return True
 
     def _give_up(self, here: Iterate, status: Status) -> bool:
@@ -118,29 +129,27 @@ class Run:
             # One hard batch is no reason to forget all the others.
             return False
         # The memory may have been at fault, so a fresh start gets one chance.
-        retry, self._memory = bool(self._memory), {}
-        if status is Status.STALLED and not (retry and self._progress.get("idle", 0) == 0):
+        retry = self._memory.step is not None or self._memory.losses is not None
+        self._memory = type(self._memory)()
+        if status is Status.STALLED and not (retry and self._progress.idle == 0):
             self._stalled = self.objective.fingerprint(here)
         return retry
 
     def _out_of_patience(self, start: Iterate, end: Iterate) -> bool:
         progress, rounding = self._progress, self.objective.rounding
-        progress["iterations"] = progress.get("iterations", 0) + 1
+        progress.iterations += 1
         hidden = rounding.hides(start, end.loss - start.loss)
-        if end.loss < progress.get("loss", math.inf) - rounding.latest:
-            progress.update(loss=end.loss, grad_norm=end.grad_norm, idle=0)
-        elif end.grad_norm < 0.99 * progress.get("grad_norm", math.inf):
-            progress.update(grad_norm=end.grad_norm, idle=0)
+        if end.loss < progress.loss - rounding.latest:
+            progress.loss, progress.grad_norm, progress.idle = end.loss, end.grad_norm, 0
+        elif end.grad_norm < 0.99 * progress.grad_norm:
+            progress.grad_norm, progress.idle = end.grad_norm, 0
         elif hidden:
-            progress["idle"] += 1
+            progress.idle += 1
         # A slow run may need long for its next gain, so patience grows with the run.
-        return progress["idle"] > self._patience + progress["iterations"] / 4
+        return progress.idle > self._patience + progress.iterations / 4
 
     def _final_position(self) -> Position:
         return self.here.position if self.here is not None and self.iterations else self._origin
-
-    def lasting_factors(self) -> dict[int, torch.Tensor]:
-        return self.objective.space.lasting_factors(self._final_position())
 
     def finish(self, interrupted: bool) -> dict[str, Any] | None:
         """Restores parameters and buffers, and returns the new state, if there is one."""
@@ -154,10 +163,10 @@ class Run:
         return {
             # Parameters that never moved may still need settling.
             "layout": self._layout if moved or self._settled else None,
-            "x": objective.space.read(),
+            "x": objective.space.keep(self._final_position()),
             "loss": here.loss,
             "grad_norm": here.grad_norm,
-            "memory": {key: _compact(value) for key, value in self._memory.items()},
-            "progress": self._progress,
+            "memory": self._memory.saved(),
+            "progress": vars(self._progress),
             "stalled": self._stalled,
         }

@@ -1,16 +1,17 @@
 """The Karcher mean of symmetric positive definite matrices."""
 
-import sys
 import warnings
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from . import _host, _validate
-from ._arrays import Array, as_tensor, cholesky, diagonal, library, symmetric_part, transposed
-from ._karcher import barzilai_borwein
+from ..common import validate
+from ..common.matrix import cholesky_or_nan, float64_device, sym
+from .iteration import barzilai_borwein
+
+#: In units of eps·√n, the eigenvalue of a correlation matrix below which it counts as singular.
+_SINGULAR = 4
 
 
 def karcher_mean(
@@ -31,17 +32,21 @@ def karcher_mean(
             the residual if that is larger.
         max_iter: the most times that the gradient is computed afresh after the first.
     """
-    matrices = _validate.real_tensor("matrices", matrices)
-    _validate.positive_or_none("tol", tol)
-    _validate.count("max_iter", max_iter)
+    matrices = validate.real_tensor("matrices", matrices)
+    validate.positive_or_none("tol", tol)
+    validate.count("max_iter", max_iter)
     if matrices.ndim < 3 or matrices.shape[-1] != matrices.shape[-2] or matrices.numel() == 0:
         raise ValueError(
             f"matrices must be non-empty with shape (..., m, n, n), got {tuple(matrices.shape)}."
         )
-    target = tol or (1e-8 if matrices.dtype == torch.float64 else 1e-5)
-    data = matrices.double()
-    with torch.autocast(matrices.device.type, enabled=False):
-        mean, residual, noise = _solve(data, _checked_weights(weights, data), target, max_iter)
+    target = tol or (1e-8 if torch.finfo(matrices.dtype).bits == 64 else 1e-5)
+    device = float64_device(matrices.device)
+    data = matrices.to(device).to(torch.promote_types(matrices.dtype, torch.float64))
+    with torch.autocast(device.type, enabled=False), torch.inference_mode():
+        factors = _checked_factors(data, torch.finfo(matrices.dtype).eps)
+        shares = _checked_weights(weights, data.real)
+        root, residual, noise = barzilai_borwein(factors, shares, target, max_iter)
+        mean = sym(root @ root.mH)
     if not (residual <= (target if tol else noise.clamp_min(target))).all():
         warnings.warn(
             f"karcher_mean did not converge: the residual is {float(residual.max()):.1e}, "
@@ -49,42 +54,32 @@ def karcher_mean(
             RuntimeWarning,
             stacklevel=2,
         )
-    return mean.to(matrices.dtype)
+    return mean.to(matrices.dtype, copy=True).to(matrices.device)
 
 
-@_host.untraced
-@np.errstate(all="ignore")
-def _solve(matrices: Array, weights: Array, target: float, max_iter: int) -> list[Tensor]:
-    """The mean, its residual, and the rounding error of that."""
-    if _host.suits_eigh(matrices):
-        matrices, weights = matrices.numpy(force=True), weights.numpy(force=True)
-    root, *accuracy = barzilai_borwein(_checked_factors(matrices), weights, target, max_iter)
-    return [as_tensor(each) for each in (symmetric_part(root @ transposed(root)), *accuracy)]
-
-
-def _checked_factors(matrices: Array) -> Array:
-    """The Cholesky factors."""
-    xp = library(matrices)
-
-    def require(sound: Array, reason: str) -> None:
-        if not sound.all():
-            index = ", ".join(map(str, xp.argwhere(~sound)[0].tolist()))
-            raise ValueError(f"matrices[{index}] {reason}")
-
-    size = xp.amax(abs(matrices), (-2, -1))
-    require(xp.isfinite(size), "holds NaN or infinite values. Drop it, or mend its source.")
-    require(
-        xp.amax(abs(matrices - transposed(matrices)), (-2, -1)) <= 1e-5 * size,
-        "is not symmetric. If that is rounding, pass (A + A.mT) / 2.",
-    )
-    factors = cholesky(symmetric_part(matrices))
-    # Rounding can leave a singular matrix with pivots that are positive but tiny.
-    pivots = diagonal(factors) ** 2 / diagonal(matrices)
-    require(
-        xp.amin(pivots, -1) >= 16 * matrices.shape[-1] * sys.float_info.epsilon,
-        "is singular or not positive definite. Regularise it by adding a small multiple of the "
-        "identity, or with torch_riemopt.linalg.clamp_eigenvalues.",
-    )
+def _checked_factors(matrices: Tensor, eps: float) -> Tensor:
+    """The Cholesky factors. `eps` is the precision in which the matrices were given."""
+    size, roots = matrices.abs().amax((-2, -1)), matrices.diagonal(0, -2, -1).real.sqrt()
+    factors = cholesky_or_nan(sym(matrices))
+    # Rounding moves the eigenvalues of the matrix with a unit diagonal by a few eps, so one that
+    # small may as well be zero. The pivots alone do not show it.
+    correlations = matrices / (roots.unsqueeze(-1) * roots.unsqueeze(-2))
+    correlations.diagonal(0, -2, -1).sub_(_SINGULAR * matrices.shape[-1] ** 0.5 * eps)
+    sound = {
+        "holds NaN or infinite values. Drop it, or mend its source.": size.isfinite(),
+        "is not symmetric. If that is rounding, pass (A + A.mT) / 2, or .mH if complex.": (
+            (matrices - matrices.mH).abs().amax((-2, -1)) <= 1e-5 * size
+        ),
+        "is singular or not positive definite, but for rounding. Regularise it by adding a small "
+        "multiple of the identity, or with torch_riemopt.linalg.clamp_eigenvalues.": (
+            (torch.linalg.cholesky_ex(correlations).info == 0) & factors[..., 0, 0].isfinite()
+        ),
+    }
+    if not torch.stack(list(sound.values())).all():
+        reason, flags = next(pair for pair in sound.items() if not pair[1].all())
+        raise ValueError(
+            f"matrices[{', '.join(map(str, (~flags).nonzero()[0].tolist()))}] {reason}"
+        )
     return factors
 
 
@@ -93,7 +88,7 @@ def _checked_weights(weights: Any, matrices: Tensor) -> Tensor:
     shape = matrices.shape[:-2]
     if weights is None:
         return matrices.new_full((*shape, 1, 1), 1 / shape[-1])
-    weights = _validate.real_tensor("weights", weights)
+    weights = validate.real_tensor("weights", weights)
     fits = all(a in (1, b) for a, b in zip(weights.shape[::-1], shape[::-1], strict=False))
     if weights.shape[-1:] != shape[-1:] or not fits:
         raise ValueError(

@@ -9,9 +9,9 @@ def sym(a: Tensor) -> Tensor:
     return (a + a.mH) * 0.5
 
 
-def precise_dtype(like: Tensor) -> torch.dtype:
-    """The widest real dtype on the device of `like`. Apple's MPS has no float64."""
-    return torch.float32 if like.device.type == "mps" else torch.float64
+def float64_device(device: torch.device) -> torch.device:
+    """Where to do work that needs float64, which Apple's MPS lacks."""
+    return torch.device("cpu") if device.type == "mps" else device
 
 
 def eye_like(a: Tensor) -> Tensor:
