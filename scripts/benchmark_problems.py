@@ -83,14 +83,15 @@ def shares(instances: list[Instance], field: list[str]) -> str:
     )
 
 
-def means(instances: list[Instance]) -> str:
+def means(instances: list[Instance], base: str) -> str:
     def relative(solver: str, measure: str) -> str:
-        both = [i for i in instances if i[solver]["solved"] and i[PUBLISHED]["solved"]]
-        quotients = (i[solver][measure] / i[PUBLISHED][measure] for i in both)
+        both = [i for i in instances if i[solver]["solved"] and i[base]["solved"]]
+        quotients = (i[solver][measure] / i[base][measure] for i in both)
         return f"{report.geometric_mean(quotients):.2f}"
 
     return report.table(
-        ["solver", *MEASURES.values()], ([s, *(relative(s, m) for m in MEASURES)] for s in SOLVERS)
+        ["solver", *MEASURES.values()],
+        ([s, *(relative(s, m) for m in MEASURES)] for s in instances[0]),
     )
 
 
@@ -99,7 +100,7 @@ def profiles(instances: list[Instance]) -> Figure:
     factors = torch.logspace(0, 4, 200, base=2, dtype=torch.float64)
     panels = figure.subplots(1, 3, sharey=True)
     for axes, (measure, name) in zip(panels, MEASURES.items(), strict=True):
-        for solver, ratio in ratios(instances, list(SOLVERS), measure).items():
+        for solver, ratio in ratios(instances, list(instances[0]), measure).items():
             within = (ratio <= factors[:, None]).double().mean(1)
             style = "--" if "published" in solver else "-"
             axes.step(factors, within, style, where="post", label=solver)
@@ -117,11 +118,12 @@ def main() -> None:
     parser.add_argument("--starts", type=int, default=3)
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--max-time", type=float, default=30, help="seconds; the paper gave 600")
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     args = report.arguments(parser)
 
     instances, failures = [], []
     cases = list(product(args.problems, args.sizes))
-    bar = tqdm(total=len(cases) * args.starts * len(SOLVERS))
+    bar = tqdm(total=len(cases) * args.starts * len(args.solvers))
     with bar, (args.output / "runs.jsonl").open("w") as log:
         for name, size in cases:
             bar.set_description(f"{name} ({size})")
@@ -131,7 +133,7 @@ def main() -> None:
             solve(problem, OURS, 0, max_time=0)
             for seed in range(args.starts):
                 instances.append({})
-                for solver in SOLVERS:
+                for solver in args.solvers:
                     run = instances[-1][solver] = solve(problem, solver, seed, args.max_time)
                     key = {"problem": name, "size": size, "start": seed, "solver": solver}
                     print(json.dumps(key | run), file=log, flush=True)
@@ -139,18 +141,20 @@ def main() -> None:
                         failures.append([*key.values(), run["status"]])
                     bar.update()
 
+    base = PUBLISHED if PUBLISHED in args.solvers else args.solvers[0]
+    as_in_the_paper = []
+    if set(PAPER_FIELD) <= set(args.solvers):
+        as_in_the_paper += "Among the paper's solvers:", shares(instances, PAPER_FIELD)
+        as_in_the_paper += "Among its gradient methods:", shares(instances, PAPER_FIELD[:3])
     profiles(instances).savefig(args.output / "profiles.png", dpi=100)
     report.publish(
         args.output,
         f"{len(instances)} instances on {args.device}. {report.machine()}",
         "Shares of instances; a tie counts for each solver.",
-        shares(instances, list(SOLVERS)),
-        "Among the paper's solvers:",
-        shares(instances, PAPER_FIELD),
-        "Among its gradient methods:",
-        shares(instances, PAPER_FIELD[:3]),
-        f"Geometric means relative to {PUBLISHED}, over the instances that both solved:",
-        means(instances),
+        shares(instances, args.solvers),
+        *as_in_the_paper,
+        f"Geometric means relative to {base}, over the instances that both solved:",
+        means(instances, base),
         "Unsolved:",
         report.table(["problem", "size", "start", "solver", "status"], failures),
     )

@@ -105,17 +105,21 @@ def assert_same(a, b):
 
 
 class Operations(TorchDispatchMode):
-    """Counts dispatched operations, and notes the largest tensor that they made."""
+    """Counts dispatched operations, and notes the dtypes and the largest size that they made."""
 
     def __init__(self):
         super().__init__()
-        self.names, self.largest = Counter(), 0
+        self.names, self.largest, self.dtypes = Counter(), 0, set()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
         self.names[func.overloadpacket.__name__] += 1
-        sizes = [leaf.numel() for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)]
-        self.largest = max(self.largest, *sizes, 0)
+        tensors = [leaf for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)]
+        self.largest = max(self.largest, *(tensor.numel() for tensor in tensors), 0)
+        self.dtypes.update(tensor.dtype for tensor in tensors)
+        if func.overloadpacket.__name__ == "_foreach_copy_":
+            # Older releases of torch get this wrong on CUDA.
+            assert len({tensor.dtype for tensor in (*args[0], *args[1])}) == 1
         return result
 
 

@@ -101,6 +101,18 @@ def test_quantization_rotation(example, tmp_path):
     assert 1 < found[2] < min(found[:2])
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_finetune_trainer(example, tmp_path):
+    save_tokenizer(tmp_path / "model")
+    sizes = {"hidden_size": 16, "num_attention_heads": 2, "intermediate_size": 16}
+    config = transformers.BertConfig(vocab_size=128, num_hidden_layers=1, **sizes)
+    transformers.BertModel(config).save_pretrained(tmp_path / "model")
+    output = example("finetune_trainer.py", "--model", "model", "--steps", 30)
+    # Chance is 12.5%.
+    assert number_after("accuracy after reloading", output) > 20
+    assert number_after("I after reloading", output) < 1e-6
+
+
 def test_orthogonal_cnn_under_torchrun():
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

@@ -36,13 +36,14 @@ SMALL = {
 
 
 @pytest.mark.parametrize("name", problems.PROBLEMS)
-def test_rgmm_solves_each_of_the_15_problems(name, device):
+@pytest.mark.parametrize("rtol", [None, 1e-9])
+def test_rgmm_solves_each_of_the_15_problems(name, rtol, device):
     sizes, bound = SMALL[name]
     problem = problems.PROBLEMS[name][0](*sizes)
     params = problem.parameters(seed=0)
     with torch.no_grad():
         assert problem.gap(*params) > 1e-4
-    assert ro.minimize(lambda: problem.loss(*params), params, ro.RGMM, rtol=1e-9).converged
+    assert ro.minimize(lambda: problem.loss(*params), params, ro.RGMM, rtol=rtol).converged
     assert problem.gap(*(param.detach() for param in params)) <= bound
 
 
@@ -77,8 +78,8 @@ def test_peers_get_true_derivatives_and_solve_the_same_problem(build, sizes):
         ("benchmark_problems", "--problems PDIM ESVD --sizes a --starts 1", "| RGMM | 100.0% |"),
         (
             "benchmark_training",
-            "--tasks spd --seeds 1 --epochs 1 --optimizers RGMM",
-            "| RGMM | 1 |",
+            "--tasks pca --seeds 1 --epochs 1 --optimizers StochasticMomentum RGMM POGO",
+            "| POGO, ",
         ),
         ("benchmark_speed", "--parts adam --threads 1 --repeats 1", "| RiemannianBB |"),
         ("reproduce_papers", "--papers gradient_averaging", "| breast_cancer |"),

@@ -1,6 +1,7 @@
 """Sato, Yamakawa and Aihara, Tables 2 to 4 and Remark 3: retractions saved by the ambient test."""
 
 import math
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -79,12 +80,13 @@ class Counting(LineSearch):
 
 def count(case: Case, search: ro.Armijo) -> Counts:
     x, counting = geoopt.ManifoldParameter(case.start.clone(), case.manifold), Counting(search)
+    began = time.process_time()
     result = ro.minimize(
         lambda: case.loss(x), [x], case.method, atol=1e-4, max_iter=10**7, line_search=counting
     )
     if not result.converged:
         raise RuntimeError(result.status.value)
-    seconds = result.history[-1].seconds
+    seconds = time.process_time() - began
     return Counts(result.iterations, counting.backtracks, result.retractions, seconds)
 
 

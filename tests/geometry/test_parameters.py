@@ -8,6 +8,7 @@ import torch_riemopt as ro
 from support import (
     DOUBLE,
     MANIFOLDS,
+    METHODS,
     Brockett,
     Operations,
     PolarStiefel,
@@ -147,3 +148,25 @@ def test_unsupported_parameters_are_refused_by_name():
     here, elsewhere = torch.ones(2, requires_grad=True), torch.ones(2, device="meta")
     with pytest.raises(ValueError, match="several devices"):
         ro.RGMM([here, elsewhere.requires_grad_()]).step(here.sum)
+
+
+@pytest.mark.parametrize("optimizer", [*METHODS, ro.StochasticMomentum])
+def test_a_float32_run_makes_no_float64_tensor(optimizer):
+    """Apple's MPS has none."""
+    params, losses = zip(*(nearest_point_problem(n, torch.float32) for n in MANIFOLDS), strict=True)
+    halves = [torch.ones(2, dtype=torch.bfloat16, requires_grad=True) for _ in range(2)]
+
+    def closure(scale=1):
+        weights = torch.cat([*(layer.weight.flatten() for layer in layers), *halves])
+        total = scale * sum(loss() for loss in losses) + weights.sum()
+        total.backward()
+        return total
+
+    with Operations() as seen:
+        layers = ro.orthogonal(torch.nn.Linear(3, 2)), ro.positive_definite(torch.nn.Linear(2, 2))
+        params = [*params, *halves, *(layer.weight for layer in layers)]
+        options = {"max_inner": 2} if "max_inner" in optimizer(params).defaults else {}
+        trainer = optimizer(params, weight_decay=1e-3, **options)
+        for scale in range(1, 8 if optimizer is ro.RGMM else 3):
+            trainer.step(lambda scale=scale: closure(scale))
+    assert not seen.dtypes & {torch.float64, torch.complex128}

@@ -1,5 +1,6 @@
 """What each of two gloo ranks runs for test_distributed.py. It saves what it saw."""
 
+import math
 import sys
 import warnings
 from datetime import timedelta
@@ -10,6 +11,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
+from torch.optim import SGD
 
 import torch_riemopt as ro
 from support import DOUBLE, METHODS, normal
@@ -38,7 +40,9 @@ def weights(model):
 def ranked(method, via, *extra):
     model, batches = model_and_batches(*extra)
     model = DistributedDataParallel(model)
-    option = {"module": model} if via == "module" else {"process_group": dist.group.WORLD}
+    option = {"module": {"module": model}, "group": {"process_group": dist.group.WORLD}}.get(
+        via, {}
+    )
     return model, batches.chunk(2, 1)[dist.get_rank()], method(model.parameters(), **option)
 
 
@@ -52,6 +56,7 @@ FAULTS = {
     "nan": lambda loss: loss * torch.nan,
     "gradient": lambda loss: loss + (0 * loss).sqrt(),
     "factorisation": lambda loss: torch.linalg.cholesky(-torch.eye(2)),
+    "refusal": lambda loss: math.sqrt(-1),
     "skip": lambda loss: None,
     "error": lambda loss: 1 / 0,
 }
@@ -70,7 +75,7 @@ def faulty_run(name, via, backward, at_call):
 
         try:
             optimizer.step(partial(loss_of, model, batch, backward, fault))
-        except (ZeroDivisionError, RuntimeError):
+        except (ZeroDivisionError, ValueError, RuntimeError):
             errors += 1
     return weights(model), errors
 
@@ -95,6 +100,26 @@ def sharded_error():
         return str(error)
 
 
+def with_another_optimizer(model, batches, backward):
+    """The last layer is left to SGD."""
+    layers = getattr(model, "module", model)
+    ours, other = ro.RGMM(layers[0].parameters(), module=model), SGD(layers[-1].parameters(), 0.1)
+    for batch in batches:
+        other.zero_grad()
+        ours.step(partial(loss_of, model, batch, backward))
+        other.step()
+    return weights(model)
+
+
+def static_graph_error():
+    model, batches = model_and_batches()
+    model = DistributedDataParallel(model, static_graph=True)
+    try:
+        ro.RGMM(model.parameters(), module=model).step(partial(loss_of, model, batches[0], False))
+    except ValueError as error:
+        return str(error)
+
+
 def uneven_stop():
     model, batches, _ = ranked(ro.RGMM, "module")
     result = ro.minimize(
@@ -107,7 +132,7 @@ def uneven_stop():
 
 
 CLEAN = [(m, "module", backward) for m in METHODS for backward in (False, True)]
-CLEAN += [(ro.RGMM, "group", backward) for backward in (False, True)]
+CLEAN += [(ro.RGMM, via, backward) for via in ("group", "neither") for backward in (False, True)]
 FAULTY = [
     (name, via, backward, at_call)
     for name in FAULTS
@@ -127,6 +152,8 @@ if __name__ == "__main__":
         "faulty": [faulty_run(*case) for case in FAULTY],
         "warnings": warnings_without_options(),
         "sharded": sharded_error(),
+        "static": static_graph_error(),
+        "outside": [with_another_optimizer(*ranked(ro.RGMM, "")[:2], b) for b in (False, True)],
         "stop": uneven_stop(),
     }
     torch.save(seen, folder / f"{rank}.pt")

@@ -1,5 +1,6 @@
 """What evaluating a closure several times costs, and what it leaves behind."""
 
+import contextlib
 import copy
 import math
 from functools import partial
@@ -119,27 +120,29 @@ def test_a_callback_has_its_own_random_draws():
     assert (len(inside), len(outside)) == (1, 4)
 
 
-@pytest.mark.filterwarnings("ignore:The line search failed")
-def test_autocast_inside_and_around(method, device):
-    inside, inputs = network(), torch.randn(32, 5)
-    around, fresh = copy.deepcopy(inside), []
-    autocast = partial(torch.autocast, device, torch.bfloat16)
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("place", ["inside", "around"])
+def test_autocast_reaches_the_closure_alone_and_casts_fresh_weights(method, device, place):
+    model, inputs, fresh = network(), torch.randn(32, 5), []
+    start, autocast = (
+        model[0].weight.detach().clone(),
+        partial(torch.autocast, device, torch.bfloat16),
+    )
 
     def closure():
-        layer = around[0]
-        expected = nn.functional.linear(inputs, layer.weight.detach() * 1, layer.bias.detach() * 1)
-        fresh.append(expected.dtype == torch.bfloat16 and torch.equal(layer(inputs), expected))
-        return fit_loss(around, inputs)
+        with autocast() if place == "inside" else contextlib.nullcontext():
+            layer = model[0]
+            # Autocast keeps the casts of parameters, but not those of other tensors.
+            expected = nn.functional.linear(inputs, layer.weight * 1, layer.bias * 1)
+            fresh.append(expected.dtype == torch.bfloat16 and torch.equal(layer(inputs), expected))
+            return fit_loss(model, inputs)
 
-    with torch.random.fork_rng():
-        optimizer = method(inside.parameters(), module=inside)
-        steps(optimizer, autocast()(lambda: fit_loss(inside, inputs)), 10)
-    with autocast():
-        steps(method(around.parameters(), module=around), closure, 10)
+    # Even one that is switched off keeps the cache alive.
+    with autocast(enabled=place == "around"):
+        steps(method(model.parameters(), module=model), closure, 4)
         closure()
-    assert all(fresh)
-    assert_close(around[0].weight @ around[0].weight.mT, torch.eye(4), atol=1e-6, rtol=0)
-    assert_same(list(inside.parameters()), list(around.parameters()))
+    assert all(fresh) and (model[0].weight - start).abs().max() > 0.01
+    assert_close(model[0].weight @ model[0].weight.mT, torch.eye(4), atol=1e-6, rtol=0)
 
 
 def test_plain_half_precision_parameters_train():

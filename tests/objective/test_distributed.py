@@ -33,11 +33,19 @@ def test_ranks_match_one_process_on_the_joined_batch(seen):
 
 
 def test_a_fault_on_one_rank_is_handled_on_both(seen):
-    for (name, *_), (weights, errors) in zip(ranks.FAULTY, seen[0]["faulty"], strict=True):
-        assert weights.isfinite().all() and errors == (name == "error")
+    for (name, *_, call), (weights, errors) in zip(ranks.FAULTY, seen[0]["faulty"], strict=True):
+        assert weights.isfinite().all() and errors == (
+            name == "error" or (name, call) == ("refusal", 1)
+        )
     assert seen[0]["stop"] == 3
 
 
+def test_parameters_of_another_optimizer_follow_one_process(seen):
+    for weights in seen[0]["outside"]:
+        assert_close(weights, ranks.with_another_optimizer(*ranks.model_and_batches(), False))
+
+
 def test_misuse_is_named(seen):
+    assert "static_graph" in seen[0]["static"]
     (warning,) = seen[0]["warnings"]
     assert "process_group" in warning and "DTensor" in seen[0]["sharded"]

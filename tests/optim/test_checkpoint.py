@@ -1,9 +1,12 @@
 import copy
+import dataclasses
 from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
+from torch.distributed import checkpoint
+from torch.distributed.checkpoint import state_dict as by_name
 from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves
 from version_1 import batch_loss, model
@@ -111,3 +114,43 @@ def test_version_1_still_opens_and_goes_on_as_it_did(optimizer, batches):
     resumed.load_state_dict(saved["optimizer"])
     resumed.step(partial(batch_loss, network, 8 * batches))
     assert_close(dict(network.state_dict()), saved["next"], atol=1e-7, rtol=0)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("way", ["memory", "whole", "file"])
+@pytest.mark.parametrize("done", [0, 8])
+def test_through_distributed_checkpoint(method, way, done, tmp_path):
+    network = model()
+    optimizer = method(network.parameters(), lr=0.04)
+    for batch in range(done):
+        optimizer.step(partial(batch_loss, network, batch))
+    options = by_name.StateDictOptions(full_state_dict=way == "whole")
+    state = by_name.get_optimizer_state_dict(network, optimizer, options=options)
+    twin = copy.deepcopy(network)
+    resumed = method(twin.parameters())
+    if way == "file":
+        checkpoint.save({"optimizer": state}, checkpoint_id=tmp_path)
+        state = by_name.get_optimizer_state_dict(twin, resumed)
+        checkpoint.load({"optimizer": state}, checkpoint_id=tmp_path)
+    by_name.set_optimizer_state_dict(twin, resumed, state)
+    for each, its_optimizer in [(network, optimizer), (twin, resumed)]:
+        its_optimizer.step(partial(batch_loss, each, 9))
+        assert its_optimizer.param_groups[0]["lr"] == 0.04
+    assert_same(list(twin.parameters()), list(network.parameters()))
+    assert_same(resumed.state_dict(), optimizer.state_dict())
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Patient(ro.Armijo):
+    patience: int = 1
+
+
+def test_a_subclass_of_a_search_is_restored():
+    x, search = Brockett().x, Patient(patience=7, contraction=0.3)
+    state = through_a_file(ro.RGMM([x], line_search=search).state_dict())
+    resumed = ro.RGMM([x])
+    resumed.load_state_dict(state)
+    assert resumed.param_groups[0]["line_search"] == search
+    state["param_groups"][0]["line_search"][0]["name"] = "Gone"
+    with pytest.raises(ValueError, match="Gone.*not defined"):
+        resumed.load_state_dict(state)

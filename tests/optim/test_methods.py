@@ -250,3 +250,15 @@ def test_the_line_minimum_is_not_trusted_where_the_loss_is_far_from_quadratic(mo
     guarded = evaluations()
     monkeypatch.setattr(rgmm, "looks_quadratic", lambda *_: True)
     assert guarded < evaluations()
+
+
+@pytest.mark.parametrize("lr", [float, torch.tensor])
+def test_one_cycle_and_a_tensor_rate(method, lr):
+    problem, peak = Brockett(), 0.1 if method is ro.RGradAvg else 1.0
+    optimizer = method([problem.x], lr=lr(peak))
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, peak, total_steps=151)
+    for _ in range(150):
+        optimizer.step(problem)
+        schedule.step()
+    assert problem.gap < 1e-2
+    assert isinstance(optimizer.param_groups[0]["lr"], type(lr(peak)))

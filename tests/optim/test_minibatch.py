@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_riemopt as ro
-from support import DOUBLE, Brockett, normal, steps
+from support import DOUBLE, Brockett, counted_transfers, normal, steps
 
 pytestmark = pytest.mark.parametrize("optimizer", [ro.RGMM, ro.RiemannianBB])
 
@@ -73,3 +73,40 @@ def test_the_state_is_at_most_four_vectors(optimizer):
     held = [run["x"], *filter(torch.is_tensor, run["memory"].values())]
     assert "lead" in run["memory"]
     assert sum(t.untyped_storage().nbytes() for t in held) <= 4 * problem.x.nbytes
+
+
+def test_the_mode_can_be_chosen_and_read(optimizer):
+    for choice, expected in [(None, [False, True]), (True, [True, True]), (False, [False, False])]:
+        problem = Regression()
+        chosen, modes = optimizer([problem.w], minibatch=choice), []
+        for batches in (3, 60):
+            excess = problem.train(chosen, batches)
+            modes.append(chosen.minibatch)
+            assert ("lead" in chosen.state["run"]["memory"]) == modes[-1]
+        assert modes == expected and excess < 0.1
+    with pytest.raises(ValueError, match="minibatch must be"):
+        optimizer([problem.w], minibatch="yes")
+
+
+@pytest.mark.parametrize("batches", [False, True])
+@pytest.mark.parametrize("cause", ["bfloat16", "clamp"])
+def test_the_mode_follows_the_closure_alone(optimizer, cause, batches):
+    problem = Regression()
+    gain = torch.ones(2, dtype=torch.bfloat16 if cause == "bfloat16" else DOUBLE)
+    optimizer = optimizer([problem.w, gain.requires_grad_()])
+    for rows in torch.randint(1000, (20, 500)):
+        rows = rows if batches else slice(None)
+        optimizer.step(lambda rows=rows: problem.loss(rows) + (gain.double() - 2).square().sum())
+        if cause == "clamp":
+            gain.data.clamp_(max=1)
+    assert optimizer.minibatch == batches
+
+
+@pytest.mark.parametrize("lr", [1.0, 0.3])
+def test_an_accepted_step_makes_two_evaluations_and_four_transfers(optimizer, lr):
+    problem, calls = Regression(), []
+    optimizer = optimizer([problem.w], lr)
+    problem.train(optimizer, 20)
+    with counted_transfers() as transfers:
+        optimizer.step(lambda: calls.append(1) or problem.loss(slice(500)))
+    assert (len(calls), transfers()) == (2, 4)

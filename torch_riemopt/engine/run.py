@@ -109,7 +109,7 @@ class Run:
         try:
             end = self._iterate(objective, here, memory)
         except NoProgress as stop:
-            objective.refusals.raise_if_any()
+            objective.refusals.raise_if_recent()
             if stop.status is Status.SEARCH_FAILED and objective.space.at_edge(here.position):
                 return self._give_up(here, Status.STALLED)
             if stop.status is Status.STALLED:
@@ -119,6 +119,7 @@ class Run:
         self.iterations += 1
         self._changed = True
         if self._out_of_patience(here, end):
+            objective.refusals.raise_if_recent()
             self._stalled = objective.fingerprint(end)
         self.audit.note(objective, end, objective.closure.loss_evaluations - evaluations)
         return True

@@ -6,6 +6,7 @@ from itertools import compress
 import torch
 from torch import Tensor
 
+from .base import Point
 from .form import Form
 
 
@@ -76,6 +77,28 @@ class Block:
             count = len(self.params)
             return torch.bmm(u.view(count, 1, -1), v.view(count, -1, 1)).view(count)
         return torch.stack(list(map(torch.dot, u.split(self.real_sizes), v.split(self.real_sizes))))
+
+    def measure_pair(
+        self, p: Point, q: Point, g: Tensor, step: Tensor, before: Tensor
+    ) -> list[Tensor]:
+        """For each parameter Σs², Σy², ⟨g,s⟩ and ⟨s,y⟩, holding one of s and y at a time."""
+        geometry = self.geometry
+
+        def moved(v: Tensor) -> Tensor:
+            return self.flatten(geometry.transport(p, q, self.unflatten(v)))
+
+        s = moved(step)
+        ss = self.dot_each(s, s)
+        # Such a transport is a projection at most, which a product with a tangent vector ignores.
+        s = step if geometry.orthonormal else self.flatten(geometry.lower(q, self.unflatten(s)))
+        minus_y = moved(before)
+        minus_y = minus_y - g if minus_y.data_ptr() == before.data_ptr() else minus_y.sub_(g)
+        return [
+            ss,
+            self.dot_each(minus_y, minus_y),
+            self.dot_each(g, s),
+            -self.dot_each(s, minus_y),
+        ]
 
     def pieces(self, batch: Tensor) -> list[Tensor]:
         """One tensor for each parameter, in its shape."""

@@ -228,14 +228,8 @@ class Space:
         self, start: Position, end: Position, g: Tensor, step: Tensor, before: Tensor
     ) -> list[Tensor]:
         """For each parameter Σs², Σy², ⟨g,s⟩ and ⟨s,y⟩, with one block's s and y at a time."""
-        sums = []
-        for (block, g_, s, y), p, q in zip(self._parts(g, step, before), start, end, strict=True):
-            s, y = (
-                block.flatten(block.geometry.transport(p, q, block.unflatten(v))) for v in (s, y)
-            )
-            y, lowered = g_ - y, block.flatten(block.geometry.lower(q, block.unflatten(s)))
-            pairs = (s, s), (y, y), (g_, lowered), (y, lowered)
-            sums.append([block.dot_each(*pair) for pair in pairs])
+        parts = zip(self._parts(g, step, before), start, end, strict=True)
+        sums = [block.measure_pair(p, q, *own) for (block, *own), p, q in parts]
         return [_cat(list(parts)) for parts in zip(*sums, strict=True)]
 
     def gradient(self, position: Position, egrad: Tensor) -> Tensor:
@@ -293,12 +287,14 @@ class Space:
         return self._join(self._each("parallel", start, end, self.split(v)))
 
     def carry(self, start: Position, end: Position, rows: Tensor) -> Tensor:
-        """The gradient at `end` from the first of `rows`, and the others transported there."""
-        if block := self._only:
-            batch = block.unflatten(rows)
-            carried = block.geometry.carry(start[0], end[0], batch)
-            return rows if carried is batch and block.plain else block.flatten(carried)
-        return self._join(self._each("carry", start, end, self.split(rows)))
+        """The gradient at `end` from the first of `rows`, and the others moved there, in place."""
+        parts = [rows] if self._only else rows.split(self._block_sizes, 1)
+        for block, part, p, q in zip(self.blocks, parts, start, end, strict=True):
+            batch = block.unflatten(part)
+            carried = block.geometry.carry(p, q, batch)
+            if not (carried is batch and block.plain):
+                part.copy_(block.flatten(carried))
+        return rows
 
     def hessian(self, position: Position, egrad: Tensor, ehess: Tensor, v: Tensor) -> Tensor:
         return self._join(self._each("hessian", position, *map(self.split, (egrad, ehess, v))))

@@ -44,9 +44,7 @@ def _wrong_ratio(objective: Objective, at: Iterate) -> float | None:
     space = objective.space
     noise = objective.rounding.estimate(at, space.sensitivity(at.position, at.egrad).item())
     scale = space.magnitude(at.position) or 1.0
-    spacing = max(300 * noise / at.grad_norm, space.eps ** (2 / 3) * scale)
-    if not spacing <= 1e-2 * scale:
-        return None
+    spacing = min(max(300 * noise / at.grad_norm, space.eps ** (2 / 3) * scale), 3e-3 * scale)
     unit = objective.masked(at.gradient) / at.grad_norm
 
     def ratio(h: float) -> float:
@@ -54,7 +52,7 @@ def _wrong_ratio(objective: Objective, at: Iterate) -> float | None:
         return (ahead - behind) / (2 * h * at.grad_norm)
 
     near = ratio(spacing)
-    if not abs(near - 1) > 0.2:
+    if not abs(near - 1) > max(0.2, 50 * noise / (spacing * at.grad_norm)):
         return None
     far = ratio(3 * spacing)
     return near if math.isclose(near, far, rel_tol=0.02, abs_tol=FLAT) else None
@@ -66,4 +64,4 @@ def _finding(ratio: float) -> str:
             "The loss does not change along its gradient: that is a straight-through gradient or "
             "far too large a multiple of the true one, or else the loss is in half precision."
         )
-    return f"The gradient is {1 / ratio:.2g} times the loss's true gradient."
+    return f"The gradient is {1 / ratio:.3g} times the loss's true gradient."

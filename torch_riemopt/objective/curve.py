@@ -146,9 +146,10 @@ class LeanCurve(Curve):
         objective, space = self._objective, self._objective.space
         old, new = self.start.position, trial.position
         objective.backward(trial)
-        g = trial.gradient = space.gradient(new, trial.egrad)
-        sums = [space.sensitivity(new, trial.egrad), torch.dot(g, space.lower(new, g))]
-        trial.egrad = g
+        objective.closure.share(trial.egrad)
+        sums = [space.sensitivity(new, trial.egrad)]
+        g = trial.egrad = trial.gradient = space.gradient(new, trial.egrad)
+        sums.append(torch.dot(g, space.lower(new, g)))
         sums += space.measure_pair(old, new, g, vector, self.start.gradient)
         sensitivity, gg, *each = space.fetch(*sums)
         *self.squares, gs, sy = space.by_parameter(each)

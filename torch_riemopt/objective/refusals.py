@@ -9,8 +9,10 @@ from .iterate import Iterate
 
 #: Parts of the RuntimeErrors by which torch refuses a value.
 _INVALID_VALUES = ("should be between 0 and 1", "probability tensor", "std >= 0", "torch.linalg.")
-#: So many refusals, with no iteration free of them, are more than overshooting.
-_MOST = 60
+#: An iteration's refusals count up to this many, and one without any takes back a quarter.
+_MOST_AT_ONCE = 5
+#: So many are more than overshooting.
+_MOST = 20
 
 
 def is_refusal(error: Exception) -> bool:
@@ -27,22 +29,25 @@ class Refusals:
     def __init__(self) -> None:
         self._accepted: Iterate | None = None
         self._error: Exception | None = None
-        self._count = 0
+        self._iteration = self._last_refused = self._at_once = 0
+        self._count = 0.0
 
     def begin_iteration(self, here: Iterate) -> None:
-        self._count = self._count if self._error else 0
-        self._accepted, self._error = here, None
+        self._count = max(self._count + (min(self._at_once, _MOST_AT_ONCE) or -0.25), 0)
+        self._accepted, self._at_once = here, 0
+        self._iteration += 1
 
     def note(self, error: Exception, evaluate: Callable[[Iterate], float]) -> None:
         """`evaluate` gives the loss afresh, or NaN."""
-        first, self._error = self._error is None, error
-        self._count += 1
+        first = not self._at_once
+        self._error, self._last_refused = error, self._iteration
+        self._at_once += 1
         if self._count > _MOST or (
             first and self._accepted and math.isnan(evaluate(self._accepted))
         ):
             raise error
 
-    def raise_if_any(self) -> None:
-        """After a failed search, the closure's own error is the best explanation."""
-        if self._error is not None:
+    def raise_if_recent(self) -> None:
+        """When a run gets stuck beside refused points, the closure's error explains it best."""
+        if self._error is not None and self._iteration - self._last_refused < 10:
             raise self._error

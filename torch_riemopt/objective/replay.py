@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -51,9 +52,16 @@ class Replay:
             if torch.is_autocast_enabled(kind)
         ]
         self._buffers_before = _save_buffers(module)
-        self._buffers_after: _Buffers | None = None
-        #: The random state before the first call, if that call drew random numbers.
-        self.draws: list[Tensor] | None = None
+        self._buffers_after: _Buffers = []
+        self._calls = 0
+        #: The random state before and after the first call.
+        self._before: list[Tensor] = []
+        self._after: list[Tensor] = []
+
+    @cached_property
+    def draws(self) -> bool:
+        """Whether the first call drew random numbers."""
+        return not all(map(torch.equal, self._before, self._after))
 
     def without_autocast(self) -> ExitStack:
         return self._under_autocast(enabled=False)
@@ -61,10 +69,7 @@ class Replay:
     def _under_autocast(self, enabled: bool) -> ExitStack:
         stack = ExitStack()
         for kind, dtype in self._autocast:
-            # Its cache of cast weights does not notice that the weights changed.
-            stack.callback(torch.clear_autocast_cache)
             stack.enter_context(torch.autocast(kind, dtype, enabled=enabled))
-        torch.clear_autocast_cache()
         return stack
 
     def _random_state(self) -> list[Tensor]:
@@ -86,19 +91,21 @@ class Replay:
                 return self._function()
 
     def __call__(self) -> Any:
-        if self._buffers_after is None:
-            before = self._random_state()
+        self._calls += 1
+        # Autocast's cache of cast weights does not notice that the weights changed.
+        torch.clear_autocast_cache()
+        if self._calls == 1:
+            self._before = self._random_state()
             try:
                 return self._call()
             finally:
-                self._buffers_after = _save_buffers(self.module)
-                if not all(map(torch.equal, before, self._random_state())):
-                    self.draws = before
+                self._buffers_after, self._after = _save_buffers(self.module), self._random_state()
         _load_buffers(self._buffers_before)
-        if self.draws is None:
+        # Only a long run gains from finding out that there is nothing to replay.
+        if self._calls > 3 and not self.draws:
             return self._call()
         outside = self._random_state()
-        self._set_random_state(self.draws)
+        self._set_random_state(self._before)
         try:
             return self._call()
         finally:
@@ -106,4 +113,5 @@ class Replay:
 
     def finish(self, advance: bool) -> None:
         """Leaves the buffers as the first call left them, or as it found them."""
-        _load_buffers((self._buffers_after or []) if advance else self._buffers_before)
+        torch.clear_autocast_cache()
+        _load_buffers(self._buffers_after if advance else self._buffers_before)

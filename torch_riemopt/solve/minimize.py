@@ -131,7 +131,7 @@ def minimize(
 
         record(here)
         status = run.status
-        if closure.anyone(closure.replay.draws is not None):
+        if closure.anyone(closure.replay.draws):
             warnings.warn(_RANDOM, RuntimeWarning, stacklevel=2)
         if status or rtol is not None or atol is not None:
             rule: GivenTolerance | Judge = GivenTolerance(here, rtol, atol)

@@ -38,7 +38,7 @@ class _Precision(NamedTuple):
 
 
 _DOUBLE = _Precision(1e-8, 1e-6, 1e-12, 1e-3, 0.2)
-_SINGLE = _Precision(1e-4, 1e-3, 1e-6, 1e-2, 0.3)
+_SINGLE = _Precision(1e-4, 3e-3, 1e-6, 1e-2, 0.3)
 
 #: With more than this share of flat directions, the challenge goes on down to rounding.
 _FLAT_SHARE, _PROBES = 0.12, 6
@@ -105,7 +105,7 @@ class Judge:
         def passes(scale: float) -> bool:
             # A good start goes on until rounding, so that solving again still gains digits.
             fallen = g <= max(self._aim, 4 * objective.space.eps * most * scale)
-            return fallen and g <= 3 * self._limits.near * least * scale
+            return fallen and g <= 5 * self._limits.near * least * scale
 
         # The bound spares most iterations a transfer.
         bound = max(self._scale + self._moved, self._zero / self._limits.near)
@@ -171,7 +171,7 @@ class Judge:
         ):
             if block.form.plain and least:
                 relative = float(torch.max(step.abs() / (point.x.abs() + least)))
-                share = min(share, 30 * self._limits.far / relative if relative else share)
+                share = min(share, 10 * self._limits.far / relative if relative else share)
         return share
 
     def _finds_better(self, here: Iterate, direction: Direction, gradient_noise: float) -> bool:
