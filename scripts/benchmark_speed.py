@@ -28,7 +28,7 @@ def measurements(args: Namespace, threads: int) -> Iterator[list[str]]:
         if name in args.parts:
             yield measure(args.repeats)
     if "memory" in args.parts:
-        yield overhead.memory_over_time()
+        yield overhead.memory_over_time() + direct.pca_at_scale()
 
 
 def main() -> None:

@@ -16,7 +16,7 @@ PAPERS = {
 def main() -> None:
     parser = report.parser(__doc__, "papers")
     parser.add_argument("--papers", nargs="+", choices=PAPERS, default=list(PAPERS))
-    parser.add_argument("--full", action="store_true", help="the papers' sizes; takes hours")
+    parser.add_argument("--full", action="store_true", help="the papers' sizes; about 20 minutes")
     args = report.arguments(parser)
     torch.set_default_dtype(torch.float64)
     sections = [report.machine()]

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from collections import Counter
 from contextlib import ExitStack, contextmanager
+from datetime import timedelta
 from unittest.mock import patch
 
 import geoopt
@@ -105,7 +106,7 @@ def assert_same(a, b):
 
 
 class Operations(TorchDispatchMode):
-    """Counts dispatched operations, and notes the dtypes and the largest size that they made."""
+    """Counts dispatched operations, and notes the dtypes and the largest dense size made."""
 
     def __init__(self):
         super().__init__()
@@ -115,7 +116,8 @@ class Operations(TorchDispatchMode):
         result = func(*args, **(kwargs or {}))
         self.names[func.overloadpacket.__name__] += 1
         tensors = [leaf for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)]
-        self.largest = max(self.largest, *(tensor.numel() for tensor in tensors), 0)
+        dense = (tensor.numel() for tensor in tensors if tensor.layout is torch.strided)
+        self.largest = max(self.largest, *dense, 0)
         self.dtypes.update(tensor.dtype for tensor in tensors)
         if func.overloadpacket.__name__ == "_foreach_copy_":
             # Older releases of torch get this wrong on CUDA.
@@ -169,6 +171,10 @@ def _projected(make, *shape, scale=1.0, complex_=False):
         return manifold, manifold.projx(scale * noise).detach().contiguous()
 
     return build
+
+
+def _random(manifold, *shape):
+    return lambda dtype=DOUBLE: (manifold, manifold.random(*shape, dtype=dtype).detach())
 
 
 def _positive_definite(dtype=DOUBLE):
@@ -235,6 +241,12 @@ MANIFOLDS = {
     "unitary": _projected(ro.manifolds.ComplexStiefel, 3, 3, complex_=True),
     "fixed-rank": _projected(lambda: ro.manifolds.FixedRank(5, 6, 2), 11, 2),
     "symmetric-stochastic": _projected(ro.manifolds.SymmetricDoublyStochastic, 2, 4, 4),
+    "circle": _projected(ro.manifolds.ComplexCircle, 2, 3, complex_=True),
+    "complex-sphere": _projected(ro.manifolds.ComplexSphere, 2, 3, complex_=True),
+    "complex-grassmann": _projected(ro.manifolds.ComplexGrassmann, 2, 5, 2, complex_=True),
+    "hermitian": _random(ro.manifolds.HermitianPositiveDefinite(), 2, 3, 3),
+    "generalized-stiefel": _projected(lambda: ro.manifolds.GeneralizedStiefel(spd(5)), 5, 2),
+    "simplex": _random(ro.manifolds.Simplex(), 2, 4),
     "convolution": _projected(lambda: OrthogonalWeight((3, 2, 2, 2)), 3, 2, 2, 2),
 }
 
@@ -242,7 +254,7 @@ MANIFOLDS = {
 def invariant(manifold, x):
     """What a loss on `manifold` may depend on, as a real tensor."""
     if isinstance(manifold, ro.manifolds.Grassmann):
-        return x @ x.mT
+        x = x @ x.mH
     if isinstance(manifold, ro.manifolds.FixedRank):
         return manifold.to_dense(x)
     return torch.view_as_real(x) if x.is_complex() else x
@@ -319,6 +331,12 @@ def through_a_file(state):
     file = io.BytesIO()
     torch.save(state, file)
     return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+
+
+def join_two_ranks(rank, folder):
+    torch.set_num_threads(1)
+    store, patience = (folder / "store").as_uri(), timedelta(seconds=60)
+    torch.distributed.init_process_group("gloo", store, patience, world_size=2, rank=rank)
 
 
 def on_two_ranks(program, folder):

@@ -36,6 +36,7 @@ def example(tmp_path, monkeypatch, capsys):
     ("flags", "title"),
     [
         ("", "digits: 8 components by RiemannianLBFGS"),
+        ("--method race", "by RAGDsDR"),
         ("--dataset iris --method rgmm", "iris: 2 components by RGMM"),
         ("--dataset wine --components 1 --method bb", "wine: 1 components by RiemannianBB"),
         ("--dataset breast_cancer --method newton", "30 features"),
@@ -55,6 +56,13 @@ def test_karcher_mean(example):
     output = example("karcher_mean.py")
     assert number_after("zeros", output) < 1e-8
     assert number_after("Karcher means", output) > number_after("arithmetic means", output)
+
+
+def test_gaussian_mixture(example):
+    output = example("gaussian_mixture.py")
+    assert number_after("sample", output) == pytest.approx(
+        number_after("scikit-learn", output), abs=1e-7
+    )
 
 
 def test_operator_scaling(example):

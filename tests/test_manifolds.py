@@ -22,6 +22,12 @@ OURS = [
     "fixed-rank",
     "symmetric-stochastic",
     "convolution",
+    "circle",
+    "complex-sphere",
+    "complex-grassmann",
+    "hermitian",
+    "generalized-stiefel",
+    "simplex",
 ]
 
 
@@ -48,8 +54,9 @@ def test_random_checks_and_projection(name, dtype):
     assert_close(manifold.projx(batch), batch.data, atol=1e-5, rtol=1e-5)
     assert not manifold.check_point_on_manifold(0 * x)
     assert manifold.check_point_on_manifold(manifold.projx(0 * x))
-    with pytest.raises(ValueError, match="needs"):
-        geoopt.ManifoldParameter(torch.ones(1, 7), manifold)
+    if manifold.ndim > 1:
+        with pytest.raises(ValueError, match="needs"):
+            geoopt.ManifoldParameter(torch.ones(1, 7), manifold)
 
 
 @pytest.mark.parametrize("name", OURS)
@@ -106,3 +113,81 @@ def test_a_doubly_stochastic_optimum_on_the_boundary():
     result = ro.minimize(lambda: (cost * x).sum(), [x], rtol=1e-4)
     best = cost[scipy.optimize.linear_sum_assignment(cost.cpu())].sum().item()
     assert result.converged and result.loss == pytest.approx(best, abs=1e-4)
+
+
+def solved(manifold, shape, loss):
+    x = geoopt.ManifoldParameter(manifold.random(*shape, dtype=DOUBLE))
+    result = ro.minimize(lambda: loss(x), [x])
+    assert result.converged
+    return x.detach(), result.loss
+
+
+def hermitian(n):
+    a = normal(n, 3 * n, dtype=torch.complex128)
+    return a @ a.mH / (3 * n)
+
+
+def test_the_nearest_phases():
+    signal = normal(3, 4, dtype=torch.complex128)
+    x, _ = solved(manifolds.ComplexCircle(), (3, 4), lambda x: (x - signal).abs().square().sum())
+    assert_close(x, signal.sgn())
+    with pytest.raises(ValueError, match="complex dtype"):
+        ro.RGMM([geoopt.ManifoldParameter(torch.ones(2), manifolds.ComplexCircle())])
+
+
+def test_the_least_eigenvalues_of_a_hermitian_matrix():
+    a = hermitian(7)
+    values = torch.linalg.eigvalsh(a)
+    _, least = solved(manifolds.ComplexSphere(), (7,), lambda x: torch.vdot(x, a @ x).real)
+    _, three = solved(manifolds.ComplexGrassmann(), (7, 3), lambda x: (x.mH @ a @ x).trace().real)
+    assert (least, three) == pytest.approx((values[0].item(), values[:3].sum().item()), rel=1e-10)
+
+
+def test_the_mean_of_two_cross_spectra():
+    pair, manifold = (
+        torch.stack([hermitian(4), hermitian(4)]),
+        manifolds.HermitianPositiveDefinite(),
+    )
+    a, b = pair.cpu().numpy()
+    expected = torch.tensor(a @ scipy.linalg.sqrtm(np.linalg.solve(a, b))).to(pair)
+    x, _ = solved(manifold, (4, 4), lambda x: manifold.dist(x, pair).square().sum())
+    assert_close(x, expected, atol=1e-6, rtol=0)
+    assert_close(ro.karcher_mean(pair), expected)
+    assert_close(manifold.expmap(pair[0], manifold.logmap(*pair) / 2), expected)
+
+
+def test_the_mean_of_many_cross_spectra_has_no_residual():
+    matrices = torch.stack([hermitian(5) for _ in range(9)])
+    whiten = np.linalg.inv(scipy.linalg.sqrtm(ro.karcher_mean(matrices).cpu().numpy()))
+    logs = [scipy.linalg.logm(whiten @ a @ whiten) for a in matrices.cpu().numpy()]
+    assert np.linalg.norm(np.mean(logs, 0)) < 1e-8
+
+
+@pytest.mark.parametrize("name", ["logm", "expm", "sqrtm"])
+def test_functions_of_hermitian_matrices(name):
+    a, function = hermitian(3), getattr(ro.linalg, name)
+    assert_close(function(a).cpu().numpy(), getattr(scipy.linalg, name)(a.cpu().numpy()))
+    assert torch.autograd.gradcheck(function, a.requires_grad_())
+
+
+def test_generalised_eigenvectors_in_order():
+    a, b, weights = spd(6), spd(6), torch.tensor([2.0, 1.0])
+    x, _ = solved(manifolds.GeneralizedStiefel(b), (6, 2), lambda x: (x * (a @ x) * weights).sum())
+    expected = scipy.linalg.eigh(a.cpu(), b.cpu())[1][:, :2]
+    assert_close(x.abs().cpu().numpy(), abs(expected), atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("sharpness", [1, 30])
+def test_the_simplex_gives_the_softmax(sharpness):
+    cost = sharpness * normal(2, 5)
+    x, _ = solved(manifolds.Simplex(), (2, 5), lambda x: (x * (cost + x.log())).sum())
+    assert_close(x, (-cost).softmax(-1))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_optimum_on_a_face_of_the_simplex(seed):
+    torch.manual_seed(seed)
+    target = normal(20) / 4
+    shift = scipy.optimize.brentq(lambda t: float((target - t).relu().sum()) - 1, -9, 9, xtol=1e-15)
+    x, _ = solved(manifolds.Simplex(), (20,), lambda x: (x - target).square().sum())
+    assert_close(x, (target - shift).relu(), atol=1e-6, rtol=0)

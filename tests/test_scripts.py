@@ -107,6 +107,13 @@ class TestPapers:
         bb, steepest = traces["BB"], traces["steepest descent"]
         assert bb.reaches(1e-6) < steepest.reaches(1e-6)
 
+    def test_the_rivals_reach_the_published_mean(self):
+        traces = barzilai_borwein.compare(torch.tensor(barzilai_borwein.MATRICES))
+        assert all(traces[name].reaches(1e-9) for name in barzilai_borwein.RIVALS)
+
+    def test_gurvits_scales_the_operator(self):
+        assert acceleration.operator_scaling(5)["Gurvits"].reaches(acceleration.TARGET)
+
     def test_both_searches_backtrack_alike_on_the_determinant(self):
         case = modified_armijo.determinant(30)
         old, new = (modified_armijo.count(case, s) for s in (ro.Armijo(), ro.ModifiedArmijo()))

@@ -18,6 +18,7 @@ from .optim.gd import RiemannianGD
 from .optim.grad_avg import RGradAvg
 from .optim.lbfgs import RiemannianLBFGS
 from .optim.newton import RiemannianNewton
+from .optim.ragd import RAGD
 from .optim.ragdsdr import RAGDsDR
 from .optim.rgmm import RGMM
 from .optim.stochastic_momentum import StochasticMomentum
@@ -27,6 +28,7 @@ from .solve import Result, minimize
 from .status import Status
 
 __all__ = [
+    "RAGD",
     "RGMM",
     "Armijo",
     "ModifiedArmijo",

@@ -1,4 +1,4 @@
-"""Differentiable functions of real symmetric matrices, batched over leading dimensions.
+"""Differentiable functions of symmetric or Hermitian matrices, batched over leading dimensions.
 
 Gradients use divided differences of the eigenvalues (the Daleckii-Krein formula), so they stay
 right at repeated eigenvalues. Only the symmetric part of an argument is read.
@@ -40,7 +40,7 @@ class _Spectral(torch.autograd.Function):
         values, vectors = torch.linalg.eigh(matrix)
         ctx.save_for_backward(matrix, values, vectors)
         ctx.slope = slope
-        return (vectors * function(values).unsqueeze(-2)) @ vectors.mT
+        return (vectors * function(values).unsqueeze(-2)) @ vectors.mH
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> Any:
@@ -48,16 +48,16 @@ class _Spectral(torch.autograd.Function):
         rows, columns = values.unsqueeze(-1), values.unsqueeze(-2)
         slopes = ctx.slope(torch.minimum(rows, columns), torch.maximum(rows, columns))
         with torch.autocast(matrix.device.type, enabled=False):
-            gradient = vectors @ (slopes * (vectors.mT @ grads[0] @ vectors)) @ vectors.mT
+            gradient = vectors @ (slopes * (vectors.mH @ grads[0] @ vectors)) @ vectors.mH
         if torch.is_grad_enabled():
             gradient = _FirstOrderOnly.apply(gradient, matrix)
         return gradient, None, None
 
 
 def _symmetric_part(x: Tensor) -> Tensor:
-    if x.ndim < 2 or x.shape[-1] != x.shape[-2] or not x.is_floating_point():
+    if x.ndim < 2 or x.shape[-1] != x.shape[-2] or not (x.is_floating_point() or x.is_complex()):
         raise ValueError(
-            "Expected real floating-point matrices of shape (..., n, n), "
+            "Expected floating-point or complex matrices of shape (..., n, n), "
             f"got {x.dtype} of shape {tuple(x.shape)}."
         )
     return sym(x.to(torch.promote_types(x.dtype, torch.float32)))

@@ -1,11 +1,11 @@
 """`ro.karcher_mean` and `ro.pca` beside the tools made for those tasks."""
 
-import math
 import warnings
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import scipy.sparse
 import torch
 from pyriemann.geometry.base import invsqrtm, logm
 from pyriemann.geometry.mean import mean_riemann
@@ -78,47 +78,75 @@ def karcher(repeats: int) -> list[str]:
     ]
 
 
-def by_eigh(data: Tensor, k: int) -> Tensor:
-    """Of the smaller of the two Gram matrices."""
-    centred = data - data.mean(0)
-    if len(data) >= data.shape[1]:
-        return torch.linalg.eigh(centred.mT @ centred).eigenvectors[:, -k:].mT
-    values, vectors = torch.linalg.eigh(centred @ centred.mT)
-    return (vectors[:, -k:] / values[-k:].sqrt()).mT @ centred
+def _spread(rows: int, columns: int, decay: float) -> np.ndarray:
+    """Gaussian data whose k-th direction has the spread k^-`decay`, around a mean."""
+    random, rank = np.random.default_rng(0), min(rows, columns)
+    scores = random.normal(size=(rows, rank)) * np.arange(1, rank + 1) ** -decay
+    return scores @ np.linalg.qr(random.normal(size=(columns, rank))).Q.T + 0.1 * scores[0, 0]
 
 
-def by_sklearn(data: Tensor, k: int, solver: str) -> Tensor:
-    return torch.tensor(
-        PCA(k, svd_solver=solver, random_state=0).fit(data.numpy()).components_.copy()
-    )
-
-
-PCA_SOLVERS: dict[str, Callable[[Tensor, int], Tensor]] = {
-    "ro.pca": lambda data, k: ro.pca(data, k).components,
-    "scikit-learn, auto": partial(by_sklearn, solver="auto"),
-    "scikit-learn, arpack": partial(by_sklearn, solver="arpack"),
-    "eigh": by_eigh,
-    "lobpcg": lambda data, k: torch.lobpcg(data.mT.cov(), k, tol=1e-10)[1].mT,
+#: The route's costs were set on the first six. Each gives the data and the count of components.
+PCA_CASES: dict[str, Callable[[], tuple[np.ndarray, int]]] = {
+    "digits": lambda: (load_digits().data, 8),
+    "MNIST": lambda: (mnist_pixels(), 16),
+    "tall": lambda: (_spread(100_000, 100, 0.5), 10),
+    "square": lambda: (_spread(2000, 2000, 0.5), 4),
+    "wide": lambda: (_spread(300, 20_000, 0.5), 10),
+    "many components": lambda: (_spread(600, 250, 0.5), 150),
+    "tall, steep": lambda: (_spread(20_000, 400, 1), 20),
+    "square, flat": lambda: (_spread(1500, 1200, 0), 6),
+    "wide, steep": lambda: (_spread(1000, 6000, 1), 25),
+    "MNIST, many": lambda: (mnist_pixels()[:3000], 200),
 }
+EXACT_SOLVERS = ("arpack", "covariance_eigh", "full")
+
+
+def _their_fit(data: np.ndarray, k: int, solver: str) -> PCA:
+    return PCA(k, svd_solver=solver, random_state=0).fit(data)
 
 
 def pca(repeats: int) -> list[str]:
-    torch.manual_seed(0)
-    decay = torch.arange(1, 3001, dtype=torch.float64) ** -0.5
-    cases = {
-        "digits 1797×64, k = 8": (torch.tensor(load_digits().data), 8),
-        "MNIST 5000×784, k = 16": (torch.tensor(mnist_pixels()), 16),
-        "synthetic 3000×3000, k = 4": (torch.randn(3000, 3000, dtype=torch.float64) * decay, 4),
-    }
-    rows = []
-    for name, (data, k) in cases.items():
-        solvers = {label: partial(solver, data, k) for label, solver in PCA_SOLVERS.items()}
-        timers = {label: report.timed(solver) for label, solver in solvers.items()}
-        seconds, exact = report.medians(timers, math.ceil(repeats / 2)), by_eigh(data, k)
-        found = {label: solver() for label, solver in solvers.items()}
-        errors = {label: (v - v @ exact.mT @ exact).norm() for label, v in found.items()}
-        rows.append([name, *(f"{1e3 * seconds[s]:.1f} ({errors[s]:.0e})" for s in solvers)])
+    rows, ratios = [], []
+    for name, build in PCA_CASES.items():
+        data, k = build()
+        # A covariance of many thousand features takes minutes, and cannot be the best.
+        usable = [s for s in EXACT_SOLVERS if s != "covariance_eigh" or data.shape[1] <= 3000]
+        peers = {solver: report.timed(partial(_their_fit, data, k, solver)) for solver in usable}
+        first = report.medians(peers, 1)
+        timers = {name: peers[name] for name in peers if first[name] <= 3 * min(first.values())}
+        ours = report.timed(partial(ro.pca, data, k))
+        seconds = report.medians(timers | {"ours": ours}, repeats)
+        best = min(timers, key=seconds.__getitem__)
+        ratios.append(seconds["ours"] / seconds[best])
+        exact = _their_fit(data, k, best).explained_variance_
+        error = abs(ro.pca(data, k).explained_variance.numpy() / exact - 1).max()
+        shape = f"{name}, {len(data)}×{data.shape[1]}, k = {k}"
+        rows.append(
+            [shape, f"{1e3 * seconds['ours']:.1f} ms", best, f"{ratios[-1]:.2f}", f"{error:.0e}"]
+        )
+    rows.append(["**geometric mean**", "", "", f"{report.geometric_mean(ratios):.2f}", ""])
+    header = ["data", "ours", "scikit-learn's best", "ours over it", "error of the variances"]
+    return ["PCA from the raw data:", report.table(header, rows)]
+
+
+class _Draws(torch.utils.data.Dataset):
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, index: int) -> tuple[Tensor, int]:
+        return torch.randn(16, 16), index
+
+
+def pca_at_scale() -> list[str]:
+    small, large = (report.peak_bytes(partial(ro.pca, _Draws(n), 8)) for n in (2000, 20_000))
+    random = np.random.default_rng(0)
+    places = random.integers(200_000, size=10**6), random.integers(100_000, size=10**6)
+    sparse = scipy.sparse.csr_matrix((random.random(10**6), places), (200_000, 100_000))
     return [
-        "PCA from the raw data, in ms, with (the distance from eigh's subspace):",
-        report.table(["data", *PCA_SOLVERS], rows),
+        f"Peak memory of `pca` on a Dataset of 16×16 images: {small / 2**20:.1f} MiB for 2,000 and "
+        f"{large / 2**20:.1f} MiB for 20,000. Five components of a sparse 200,000×100,000 matrix "
+        f"with a million uniform entries: {report.timed(partial(ro.pca, sparse, 5))():.1f} s."
     ]

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 from functools import partial
-from itertools import accumulate
 
 import geoopt
 import psutil
@@ -86,10 +85,7 @@ class Stream:
 
     def peak_bytes(self) -> int:
         """The most that torch has allocated during one step, with the closure."""
-        with torch.autograd.profiler.profile(profile_memory=True) as profile:
-            self.seconds_per_step(1)
-        events = sorted(profile.kineto_results.events(), key=lambda event: event.start_ns())
-        return max(accumulate(event.nbytes() for event in events))
+        return report.peak_bytes(partial(self.seconds_per_step, 1))
 
 
 def against_adam(repeats: int) -> list[str]:

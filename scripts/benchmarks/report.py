@@ -7,6 +7,7 @@ import platform
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib.metadata import version
+from itertools import accumulate
 from pathlib import Path
 from statistics import median
 
@@ -67,6 +68,14 @@ def timed(function: Callable[[], object]) -> Callable[[], float]:
         return time.perf_counter() - began
 
     return timer
+
+
+def peak_bytes(function: Callable[[], object]) -> int:
+    """The most that torch has allocated at once during `function`, and not yet freed."""
+    with torch.autograd.profiler.profile(profile_memory=True) as profile:
+        function()
+    events = sorted(profile.kineto_results.events(), key=lambda event: event.start_ns())
+    return max(accumulate(event.nbytes() for event in events))
 
 
 def medians(timers: dict[str, Callable[[], float]], repeats: int) -> dict[str, float]:

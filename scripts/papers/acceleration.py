@@ -11,7 +11,8 @@ from torch import Tensor
 import torch_riemopt as ro
 from benchmarks.report import table
 
-from .common import Trace, conditioned, draw, fixed_step, squared_distances, trace
+from .common import Trace, conditioned, draw, fixed_step, squared_distances, trace, trace_of
+from .rivals import gurvits
 
 TARGET = 1e-8
 
@@ -22,6 +23,7 @@ def compare(
     manifold: geoopt.Manifold,
     error: Callable[[Tensor], float],
     lipschitz: float,
+    strong_convexity: float | None = None,
 ) -> dict[str, Trace]:
     accelerated = partial(ro.RAGDsDR.published, lipschitz=lipschitz)
     methods = {
@@ -29,6 +31,8 @@ def compare(
         "search": partial(accelerated, coupling="search"),
         "fixed": partial(accelerated, coupling="fixed"),
     }
+    if strong_convexity is not None:
+        methods["RAGD"] = partial(ro.RAGD, lipschitz=lipschitz, strong_convexity=strong_convexity)
     return {
         name: trace(loss, start, manifold, error, method, 5000, enough=TARGET)
         for name, method in methods.items()
@@ -38,13 +42,13 @@ def compare(
 def rayleigh(d: int) -> dict[str, Trace]:
     b = torch.randn(d, d + d // 20)
     a, sphere = b @ b.mT / d, geoopt.SphereExact()
-    largest = float(torch.linalg.eigvalsh(a)[-1])
+    least, *_, largest = torch.linalg.eigvalsh(a).tolist()
 
     def loss(x: Tensor) -> Tensor:
         return -(x @ (a @ x)) / 2
 
     start = sphere.projx(torch.randn(d))
-    return compare(loss, start, sphere, lambda x: float(loss(x)) + largest / 2, largest)
+    return compare(loss, start, sphere, lambda x: float(loss(x)) + largest / 2, largest, least)
 
 
 def operator_scaling(d: int) -> dict[str, Trace]:
@@ -58,7 +62,11 @@ def operator_scaling(d: int) -> dict[str, Trace]:
         b = ro.linalg.inv_sqrtm((a @ x @ a.mT).sum(0)) @ a @ ro.linalg.sqrtm(x)
         return float(((b.mT @ b).sum(0) - torch.eye(d)).square().sum())
 
-    return compare(loss, torch.eye(d), geoopt.SymmetricPositiveDefinite(), imbalance, 1.0)
+    start = torch.eye(d)
+    rival = trace_of(gurvits(a, start), imbalance(start), imbalance, 5000, TARGET)
+    return compare(loss, start, geoopt.SymmetricPositiveDefinite(), imbalance, 1.0) | {
+        "Gurvits": rival
+    }
 
 
 def karcher_mean(n: int) -> dict[str, Trace]:
@@ -68,7 +76,7 @@ def karcher_mean(n: int) -> dict[str, Trace]:
         return squared_distances(x, matrices) / (2 * n)
 
     optimum, spd = loss(ro.karcher_mean(matrices)), geoopt.SymmetricPositiveDefinite()
-    return compare(loss, matrices.mean(0), spd, lambda x: float(loss(x) - optimum), 5.0)
+    return compare(loss, matrices.mean(0), spd, lambda x: float(loss(x) - optimum), 5.0, 1.0)
 
 
 def run(full: bool, folder: Path) -> list[str]:
@@ -91,7 +99,7 @@ def run(full: bool, folder: Path) -> list[str]:
     return [
         f"Iterations and time to an error of {TARGET:g}.",
         table(
-            ["problem", "gradient descent", "RAGDsDR, search", "RAGDsDR, fixed"],
+            ["problem", "gradient descent", "RAGDsDR, search", "RAGDsDR, fixed", "RAGD or Gurvits"],
             ([name, *map(cell, traces.values())] for name, traces in results.items()),
         ),
     ]

@@ -14,7 +14,8 @@ from torch_riemopt.objective.curve import Curve
 from torch_riemopt.objective.iterate import Direction, Iterate
 from torch_riemopt.objective.objective import Objective
 
-from .common import Trace, conditioned, draw, squared_distances, trace
+from . import rivals
+from .common import Trace, conditioned, draw, squared_distances, trace, trace_of
 
 MATRICES = [
     [[1.0, 0.2, -0.6], [0.2, 3.1, -0.7], [-0.6, -0.7, 1.7]],
@@ -45,6 +46,11 @@ METHODS = {
     "Fletcher-Reeves CG": partial(FletcherReeves.published, line_search=SEARCH),
     "RiemannianCG": ro.RiemannianCG,
 }
+RIVALS = {
+    "Richardson": rivals.richardson,
+    "MajMin": rivals.majorization_minimization,
+    "Euclidean BB": rivals.euclidean_bb,
+}
 
 
 def wishart(count: int, n: int) -> Tensor:
@@ -61,9 +67,13 @@ def compare(matrices: Tensor) -> dict[str, Trace]:
         return float(torch.linalg.matrix_norm(x - mean, 2) / torch.linalg.matrix_norm(mean, 2))
 
     loss, spd = partial(squared_distances, matrices=matrices), geoopt.SymmetricPositiveDefinite()
+    start = matrices.mean(0)
     return {
-        name: trace(loss, matrices.mean(0), spd, error, method, ITERATIONS, enough=1e-10)
+        name: trace(loss, start, spd, error, method, ITERATIONS, enough=1e-10)
         for name, method in METHODS.items()
+    } | {
+        name: trace_of(rival(matrices, start), error(start), error, ITERATIONS, 1e-10)
+        for name, rival in RIVALS.items()
     }
 
 
@@ -85,7 +95,7 @@ def run(full: bool, folder: Path) -> list[str]:
     return [
         f"Iterations to a relative error of 1e-6 / 1e-9; – if not within {ITERATIONS}.",
         table(
-            ["data", *METHODS],
+            ["data", *METHODS, *RIVALS],
             ([name, *map(cell, traces.values())] for name, traces in results.items()),
         ),
     ]

@@ -3,7 +3,9 @@
 import math
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -52,6 +54,26 @@ def trace(
     return result
 
 
+def trace_of(
+    iterates: Iterator[Tensor],
+    first_error: float,
+    error: Callable[[Tensor], float],
+    limit: int,
+    enough: float,
+) -> Trace:
+    """`trace` for an iteration that is no optimizer. It ends where that breaks down."""
+    result, began = Trace([first_error], [0.0]), time.perf_counter()
+    with suppress(torch.linalg.LinAlgError):
+        for x in islice(iterates, limit):
+            seconds = result.seconds[-1] + time.perf_counter() - began
+            result.errors.append(error(x))
+            result.seconds.append(seconds)
+            if not enough <= result.errors[-1] < 1e6:
+                break
+            began = time.perf_counter()
+    return result
+
+
 def fixed_step(step: float) -> Callable[..., torch.optim.Optimizer]:
     """Plain gradient descent."""
     return lambda params: ro.RiemannianGD(params, initial_step=step, line_search=ro.NoLineSearch())
@@ -79,11 +101,18 @@ def squared_distances(x: Tensor, matrices: Tensor) -> Tensor:
 def draw(panels: dict[str, dict[str, Trace]], ylabel: str | Sequence[str], path: Path) -> None:
     figure = Figure(figsize=(3.2 * len(panels), 3.4), layout="constrained")
     grid = figure.subplots(1, len(panels), squeeze=False)[0]
+    names = dict.fromkeys(name for traces in panels.values() for name in traces)
+    colours = {name: f"C{k}" for k, name in enumerate(names)}
     for axes, (title, traces) in zip(grid, panels.items(), strict=True):
         for name, (errors, _) in traces.items():
-            axes.semilogy([error if error > 0 else math.nan for error in errors], label=name)
+            axes.semilogy(
+                [error if error > 0 else math.nan for error in errors],
+                label=name,
+                color=colours[name],
+            )
         axes.set(title=title, xlabel="iteration")
     for axes, label in zip(grid, [ylabel] if isinstance(ylabel, str) else ylabel, strict=False):
         axes.set_ylabel(label)
-    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    lines = {line.get_label(): line for axes in grid for line in axes.lines}
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=7)
     figure.savefig(path, dpi=90)

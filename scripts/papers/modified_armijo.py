@@ -19,6 +19,9 @@ from torch_riemopt.objective.curve import Curve
 
 from .common import sym
 
+#: CPU seconds for `Armijo` on one problem. `ModifiedArmijo` then gets as many iterations.
+TIME_CAP = 40
+
 
 class Case(NamedTuple):
     loss: Callable[[Tensor], Tensor]
@@ -32,6 +35,7 @@ class Counts(NamedTuple):
     backtracks: int
     retractions: int
     seconds: float
+    converged: bool
 
 
 class FlatSPD(geoopt.Euclidean):
@@ -78,16 +82,27 @@ class Counting(LineSearch):
         return accepted
 
 
-def count(case: Case, search: ro.Armijo) -> Counts:
+def count(case: Case, search: ro.Armijo, max_iter: int = 10**7, cap: float = math.inf) -> Counts:
     x, counting = geoopt.ManifoldParameter(case.start.clone(), case.manifold), Counting(search)
     began = time.process_time()
     result = ro.minimize(
-        lambda: case.loss(x), [x], case.method, atol=1e-4, max_iter=10**7, line_search=counting
+        lambda: case.loss(x),
+        [x],
+        case.method,
+        atol=1e-4,
+        max_iter=max_iter,
+        callback=lambda _: time.process_time() - began > cap,
+        line_search=counting,
     )
-    if not result.converged:
-        raise RuntimeError(result.status.value)
     seconds = time.process_time() - began
-    return Counts(result.iterations, counting.backtracks, result.retractions, seconds)
+    return Counts(
+        result.iterations, counting.backtracks, result.retractions, seconds, result.converged
+    )
+
+
+def both(case: Case) -> tuple[Counts, Counts]:
+    old = count(case, ro.Armijo(), cap=TIME_CAP)
+    return old, count(case, ro.ModifiedArmijo(), 10**7 if old.converged else old.iterations)
 
 
 def cases(full: bool) -> dict[str, Case]:
@@ -104,10 +119,7 @@ def cases(full: bool) -> dict[str, Case]:
 
 
 def run(full: bool, folder: Path) -> list[str]:
-    results = {
-        name: (count(case, ro.Armijo()), count(case, ro.ModifiedArmijo()))
-        for name, case in tqdm(cases(full).items(), "modified Armijo")
-    }
+    results = {name: both(case) for name, case in tqdm(cases(full).items(), "modified Armijo")}
     figure = Figure(figsize=(7, 1 + 0.35 * len(results)), layout="constrained")
     axes = figure.subplots()
     for offset, measure in ((-0.2, "retractions"), (0.2, "seconds")):
@@ -121,9 +133,13 @@ def run(full: bool, folder: Path) -> list[str]:
 
     def cells(old: Counts, new: Counts) -> list[str]:
         counts = [f"{a} / {b}" for a, b in zip(old[:3], new[:3], strict=True)]
-        return [*counts, f"{old.seconds:.3g} / {new.seconds:.3g}"]
+        return [
+            *counts,
+            f"{old.seconds:.3g} / {new.seconds:.3g}",
+            f"{old.converged} / {new.converged}",
+        ]
 
     return [
-        "Armijo / ModifiedArmijo, to a gradient norm of 1e-4.",
+        f"Armijo / ModifiedArmijo, to a gradient norm of 1e-4 or for {TIME_CAP} s of Armijo.",
         table(["problem", *Counts._fields], ([n, *cells(*pair)] for n, pair in results.items())),
     ]

@@ -20,6 +20,9 @@ GEODESIC = [
     "stereographic",
     "lorentz",
     "grassmann",
+    "circle",
+    "complex-sphere",
+    "complex-grassmann",
     "generalized-grassmann",
 ]
 
@@ -125,7 +128,9 @@ def test_exp_and_parallel_transport_are_the_true_ones(name):
     assert_close(place.inner(q, parallel, parallel).item(), 1.0)
 
 
-@pytest.mark.parametrize("name", [*GEODESIC, "stiefel", "complex-stiefel", "convolution"])
+@pytest.mark.parametrize(
+    "name", [*GEODESIC, "stiefel", "complex-stiefel", "convolution", "hermitian"]
+)
 def test_hessian_is_the_derivative_of_the_gradient(name):
     place = Place(*MANIFOLDS[name]())
     v, h, space = place.vector(), 1e-5, place.space

@@ -3,7 +3,6 @@
 import math
 import sys
 import warnings
-from datetime import timedelta
 from functools import partial
 from pathlib import Path
 
@@ -14,7 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import SGD
 
 import torch_riemopt as ro
-from support import DOUBLE, METHODS, normal
+from support import DOUBLE, METHODS, join_two_ranks, normal
 
 STEPS = 4
 
@@ -143,10 +142,7 @@ FAULTY = [
 
 if __name__ == "__main__":
     rank, folder = int(sys.argv[1]), Path(sys.argv[2])
-    torch.set_num_threads(1)
-    dist.init_process_group(
-        "gloo", (folder / "store").as_uri(), timedelta(seconds=60), world_size=2, rank=rank
-    )
+    join_two_ranks(rank, folder)
     seen = {
         "clean": [clean_run(*case) for case in CLEAN],
         "faulty": [faulty_run(*case) for case in FAULTY],

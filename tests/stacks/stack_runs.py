@@ -4,7 +4,6 @@ import os
 import re
 import sys
 import warnings
-from datetime import timedelta
 from pathlib import Path
 
 import accelerate
@@ -18,6 +17,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
 import torch_riemopt as ro
+from support import join_two_ranks
 
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
 QUIET |= {"enable_model_summary": False, "accelerator": "cpu", "use_distributed_sampler": False}
@@ -181,10 +181,7 @@ if __name__ == "__main__":
     rank, folder = int(sys.argv[1]), Path(sys.argv[2])
     os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE="2", LOCAL_WORLD_SIZE="2")
     os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT="0", OMP_NUM_THREADS="1")
-    torch.set_num_threads(1)
-    dist.init_process_group(
-        "gloo", (folder / "store").as_uri(), timedelta(seconds=60), world_size=2, rank=rank
-    )
+    join_two_ranks(rank, folder)
     seen = sharded_runs(rank, folder) if can_shard() else {}
     for run in (under_ddp, under_accelerate, under_lightning, by_the_manual):
         seen[run.__name__] = run(rank, 2)

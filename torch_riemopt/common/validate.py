@@ -5,8 +5,6 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
 
 
@@ -72,27 +70,3 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
     return value
-
-
-def real_tensor(name: str, data: Any) -> Tensor:
-    """A tensor, array or list as a detached floating tensor, which may share its memory.
-
-    Integers and Python floats become float64, and half precision becomes float32.
-    """
-    if isinstance(data, Tensor):
-        tensor = data.detach().to_dense()
-    else:
-        try:
-            if isinstance(data, list | tuple) and data and isinstance(data[0], Tensor):
-                tensor = torch.stack(list(data)).detach()
-            else:
-                tensor = torch.from_numpy(np.require(data, requirements=["C", "W"]))
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise ValueError(
-                f"{name} must be a dense, rectangular array of numbers: {error}"
-            ) from error
-    if tensor.is_complex():
-        raise ValueError(f"{name} must be real, got {tensor.dtype}.")
-    if not tensor.is_floating_point():
-        return tensor.double()
-    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))

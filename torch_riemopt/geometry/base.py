@@ -143,7 +143,7 @@ class Geometry(abc.ABC):
 
 
 def dot(u: Tensor, v: Tensor) -> Tensor:
-    return (u * v).sum(-1, keepdim=True)
+    return (u.conj() * v).real.sum(-1, keepdim=True) if u.is_complex() else (u * v).sum(-1, True)
 
 
 def norm(u: Tensor) -> Tensor:

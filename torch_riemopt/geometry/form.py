@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..common.shards import is_sharded, require_rows
 from ..common.validate import Unfit
+from ..manifolds import ComplexCircle
 from ..manifolds.orthonormal import OrthogonalWeight
 from .base import Geometry, Point
 from .euclidean import Euclidean
@@ -44,8 +45,10 @@ def form_of(param: Tensor, manifold: geoopt.Manifold | None, as_group: bool = Tr
     if param.is_complex() and geometry.orthonormal and not geometry.takes_complex:
         raise Unfit(
             "is complex, but its manifold is real. Use torch.view_as_real, or "
-            "torch_riemopt.manifolds.ComplexStiefel."
+            "one of the complex manifolds in torch_riemopt.manifolds."
         )
+    if isinstance(manifold, ComplexCircle) and not param.is_complex():
+        raise Unfit("is real, so it could never leave ±1. Give it a complex dtype.")
     shape, transposed, ndim = tuple(param.shape), False, getattr(manifold, "ndim", 0)
     if isinstance(manifold, OrthogonalWeight):
         shape, transposed, ndim = (*shape[:-ndim], *manifold.matrix_shape), manifold.wide, 2

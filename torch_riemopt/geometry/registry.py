@@ -12,14 +12,16 @@ from .base import Geometry
 from .euclidean import Euclidean
 from .fixed_rank import FixedRank
 from .generic import Generic, Subclassed
-from .grassmann import GeneralizedGrassmann, Grassmann
+from .grassmann import ComplexGrassmann, Grassmann
 from .lorentz import Lorentz
 from .product import Product
-from .spd import SPD
-from .sphere import Sphere
+from .simplex import Simplex
+from .spd import SPD, Hermitian
+from .sphere import ComplexCircle, ComplexSphere, Sphere
 from .stereographic import Stereographic
 from .stiefel import Rotations, Stiefel
 from .stochastic import DoublyStochastic
+from .whitened import Whitened
 
 _OPERATIONS = (
     "inner",
@@ -58,9 +60,15 @@ _KNOWN: dict[type, Callable[[Any], Geometry]] = {
     # A constant multiple of the metric changes no direction and no geodesic.
     geoopt.Scaled: lambda manifold: geometry_of(manifold.base),
     geoopt.ProductManifold: _product,
+    manifolds.ComplexCircle: lambda _: ComplexCircle(),
+    manifolds.ComplexGrassmann: lambda _: ComplexGrassmann(),
+    manifolds.ComplexSphere: lambda _: ComplexSphere(),
     manifolds.ComplexStiefel: lambda _: Stiefel(),
     manifolds.FixedRank: FixedRank,
-    manifolds.GeneralizedGrassmann: GeneralizedGrassmann,
+    manifolds.GeneralizedGrassmann: lambda manifold: Whitened(manifold, Grassmann()),
+    manifolds.GeneralizedStiefel: lambda manifold: Whitened(manifold, Stiefel()),
+    manifolds.HermitianPositiveDefinite: lambda _: Hermitian(),
+    manifolds.Simplex: lambda _: Simplex(),
     manifolds.Grassmann: lambda _: Grassmann(),
     manifolds.SpecialOrthogonal: lambda _: Rotations(),
     manifolds.SymmetricDoublyStochastic: lambda _: DoublyStochastic(symmetric=True),

@@ -35,20 +35,20 @@ class SPD(Geometry):
                 "(torch_riemopt.linalg.clamp_eigenvalues also mends a singular matrix)"
             )
         scale = p.x.abs().amax((-2, -1), keepdim=True)
-        asymmetry = float(((p.x - p.x.mT).abs() / scale).max())
+        asymmetry = float(((p.x - p.x.mH).abs() / scale).max())
         return asymmetry, f"max |X - Xᵀ| is {asymmetry:.3g} of the largest entry"
 
     def is_lost(self, p: Point) -> Tensor:
         return ~p.factor.isfinite()
 
     def embed(self, p: Point, v: Tensor) -> Tensor:
-        return sym(p.factor @ v @ p.factor.mT)
+        return sym(p.factor @ v @ p.factor.mH)
 
     def coordinates(self, p: Point, u: Tensor) -> Tensor:
-        return _divide(p.factor, _divide(p.factor, u).mT)
+        return _divide(p.factor, _divide(p.factor, u).mH)
 
     def pull(self, p: Point, egrad: Tensor) -> Tensor:
-        return p.factor.mT @ egrad @ p.factor
+        return p.factor.mH @ egrad @ p.factor
 
     def tangent(self, p: Point, v: Tensor) -> Tensor:
         return sym(v)
@@ -59,20 +59,25 @@ class SPD(Geometry):
         change = torch.add(change, change @ change, alpha=0.5)
         for _ in range(2):
             change = torch.add(change @ change, change, alpha=2)
-        return sym(p.x + p.factor @ change @ p.factor.mT)
+        return sym(p.x + p.factor @ change @ p.factor.mH)
 
     def exp(self, p: Point, v: Tensor, length: float) -> Tensor:
         values, vectors = torch.linalg.eigh(v)
         half = p.factor @ vectors * (values / 2).exp().unsqueeze(-2)
-        return sym(half @ half.mT)
+        return sym(half @ half.mH)
 
     def log(self, p: Point, q: Point) -> Tensor:
         vectors, values, _ = torch.linalg.svd(_divide(p.factor, q.factor))
-        return sym(vectors * (2 * values.log()).unsqueeze(-2) @ vectors.mT)
+        return sym(vectors * (2 * values.log()).unsqueeze(-2) @ vectors.mH)
 
     def parallel(self, p: Point, q: Point, v: Tensor) -> Tensor:
         turn = polar_factor(_divide(q.factor, p.factor))
-        return sym(turn @ v @ turn.mT)
+        return sym(turn @ v @ turn.mH)
 
     def hessian(self, p: Point, egrad: Tensor, ehess: Tensor, v: Tensor) -> Tensor:
         return sym(self.pull(p, ehess) + v @ self.gradient(p, egrad))
+
+
+@dataclass(frozen=True)
+class Hermitian(SPD):
+    takes_complex = True

@@ -7,37 +7,19 @@ from torch import Tensor
 
 from ..common.matrix import sym
 from ..manifolds.stochastic import balance, drop_margins, margin_error, stochastic_violation, tilt
-from .base import Geometry, Point
+from .base import Point
+from .simplex import Fisher
 
 
 @dataclass(frozen=True)
-class DoublyStochastic(Geometry):
-    """The Fisher metric: a vector's coordinates are U/√X, and a point's factor is √X."""
-
+class DoublyStochastic(Fisher):
     symmetric: bool
-    framed = True
-    longest_stride = 0.1
 
     def _restrict(self, a: Tensor) -> Tensor:
         return sym(a) if self.symmetric else a
 
-    def point(self, x: Tensor) -> Point:
-        return Point(x, x.sqrt())
-
     def violation(self, p: Point) -> tuple[float, str]:
         return stochastic_violation(p.x, self.symmetric)
-
-    def at_edge(self, p: Point) -> bool:
-        return bool(p.x.min() < 256 * torch.finfo(p.x.dtype).eps)
-
-    def embed(self, p: Point, v: Tensor) -> Tensor:
-        return v * p.factor
-
-    def coordinates(self, p: Point, u: Tensor) -> Tensor:
-        return u / p.factor
-
-    def pull(self, p: Point, egrad: Tensor) -> Tensor:
-        return egrad * p.factor
 
     def tangent(self, p: Point, v: Tensor) -> Tensor:
         return self._restrict(drop_margins(p.x, v * p.factor)) / p.factor

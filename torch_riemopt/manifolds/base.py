@@ -1,4 +1,4 @@
-"""What our manifolds of matrices have in common."""
+"""What our manifolds have in common."""
 
 import abc
 from typing import Any
@@ -15,6 +15,7 @@ class MatrixManifold(geoopt.Manifold):
 
     ndim = 2
     reversible = False
+    is_complex = False
 
     @abc.abstractmethod
     def _violation(self, x: Tensor) -> tuple[float, str]:
@@ -24,7 +25,8 @@ class MatrixManifold(geoopt.Manifold):
         self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
     ) -> Tensor:
         products = (u.conj() * self._lower(x, u if v is None else v)).real
-        return products.sum(tuple(range(-self.ndim, 0)), keepdim=keepdim)
+        dims = tuple(range(-self.ndim, 0))
+        return products.sum(dims, keepdim=keepdim) if dims else products
 
     def _lower(self, x: Tensor, v: Tensor) -> Tensor:
         """The metric applied to `v`."""
@@ -43,10 +45,15 @@ class MatrixManifold(geoopt.Manifold):
     def random(
         self, *size: Any, dtype: torch.dtype | None = None, device: Any = None
     ) -> geoopt.ManifoldTensor:
-        """The projection of a Gaussian tensor of shape `size`."""
+        """The projection of a Gaussian tensor of shape `size`.
+
+        On a complex manifold, a real `dtype` stands for the complex one of its precision.
+        """
+        dtype = dtype or self.dtype or torch.get_default_dtype()
+        dtype = torch.promote_types(dtype, torch.complex64) if self.is_complex else dtype
         shape = geoopt.utils.size2shape(*size)
         self._assert_check_shape(shape, "x")
-        noise = torch.randn(shape, dtype=dtype or self.dtype, device=device or self.device)
+        noise = torch.randn(shape, dtype=dtype, device=device or self.device)
         return geoopt.ManifoldTensor(self._from_noise(noise), manifold=self)
 
     def _from_noise(self, noise: Tensor) -> Tensor:

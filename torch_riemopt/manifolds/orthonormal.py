@@ -1,9 +1,7 @@
 """Matrices with orthonormal columns: rotations, complex frames and network weights."""
 
 import math
-from typing import Any
 
-import geoopt
 import torch
 from torch import Tensor
 
@@ -36,13 +34,7 @@ class ComplexStiefel(Orthonormal):
     """Complex matrices (..., n, p) with XᴴX = I; unitary matrices when n = p."""
 
     name = "ComplexStiefel"
-
-    def random(
-        self, *size: Any, dtype: torch.dtype | None = None, device: Any = None
-    ) -> geoopt.ManifoldTensor:
-        """A uniformly random point. A real `dtype` stands for the complex one of its precision."""
-        dtype = torch.promote_types(dtype or torch.get_default_dtype(), torch.complex64)
-        return super().random(*size, dtype=dtype, device=device)
+    is_complex = True
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         # Edelman, Arias and Smith, "The Geometry of Algorithms with Orthogonality Constraints".

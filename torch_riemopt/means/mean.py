@@ -1,4 +1,4 @@
-"""The Karcher mean of symmetric positive definite matrices."""
+"""The Karcher mean of symmetric or Hermitian positive definite matrices."""
 
 import warnings
 from typing import Any
@@ -8,6 +8,8 @@ from torch import Tensor
 
 from ..common import validate
 from ..common.matrix import cholesky_or_nan, float64_device, sym
+from ..data import streams
+from ..data.arrays import as_tensor
 from .iteration import barzilai_borwein
 
 #: In units of eps·√n, the eigenvalue of a correlation matrix below which it counts as singular.
@@ -25,14 +27,17 @@ def karcher_mean(
     its own steps. It warns if it did not converge, and is not differentiable.
 
     Args:
-        matrices: a tensor, array or list.
+        matrices: a tensor, array, list, `Dataset` or `DataLoader`; real or complex Hermitian.
         weights: (..., m), non-negative; they are scaled to sum to 1.
         tol: the residual ‖Σ wₖ log(X^(-1/2) Aₖ X^(-1/2))‖ to reach, which bounds the distance to
             the true mean. By default 1e-8 in float64 and 1e-5 in float32, or the rounding error of
             the residual if that is larger.
         max_iter: the most times that the gradient is computed afresh after the first.
     """
-    matrices = validate.real_tensor("matrices", matrices)
+    if streams.is_stream("matrices", matrices):
+        parts = list(streams.batches("matrices", matrices, complex_ok=True))
+        matrices = torch.cat(parts) if parts else parts
+    matrices = as_tensor("matrices", matrices, complex_ok=True)
     validate.positive_or_none("tol", tol)
     validate.count("max_iter", max_iter)
     if matrices.ndim < 3 or matrices.shape[-1] != matrices.shape[-2] or matrices.numel() == 0:
@@ -88,7 +93,7 @@ def _checked_weights(weights: Any, matrices: Tensor) -> Tensor:
     shape = matrices.shape[:-2]
     if weights is None:
         return matrices.new_full((*shape, 1, 1), 1 / shape[-1])
-    weights = validate.real_tensor("weights", weights)
+    weights = as_tensor("weights", weights)
     fits = all(a in (1, b) for a, b in zip(weights.shape[::-1], shape[::-1], strict=False))
     if weights.shape[-1:] != shape[-1:] or not fits:
         raise ValueError(

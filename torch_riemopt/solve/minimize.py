@@ -115,7 +115,7 @@ def minimize(
         raise ValueError("Nothing to minimize: no parameter has requires_grad=True and lr > 0.")
 
     began = time.perf_counter()
-    with _without_tf32(), optimizer._run(loss_fn, trained) as run, _Bar(progress) as bar:
+    with _without_tf32(), optimizer._run(loss_fn, trained) as run, Bar(progress, "minimize") as bar:
         if run.here is None:
             raise ValueError("loss_fn returned None; it must return the loss.")
         objective, here = run.objective, run.here
@@ -196,13 +196,13 @@ def _without_tf32() -> Iterator[None]:
             cudnn.allow_tf32 = True
 
 
-class _Bar:
+class Bar:
     """A tqdm bar, or nothing: even a disabled one costs as much as a small iteration."""
 
-    def __init__(self, shown: bool) -> None:
-        self._bar = tqdm(desc="minimize") if shown else None
+    def __init__(self, shown: bool, title: str) -> None:
+        self._bar = tqdm(desc=title) if shown else None
 
-    def __enter__(self) -> "_Bar":
+    def __enter__(self) -> "Bar":
         return self
 
     def __exit__(self, *error: object) -> None:

@@ -92,7 +92,7 @@ def test_repeated_eigenvalues_and_no_variance_at_all():
 
 def test_it_warns_if_it_did_not_converge():
     with pytest.warns(RuntimeWarning, match="did not converge"):
-        ro.pca(datasets.load_digits().data, 8, max_iter=2)
+        ro.pca(datasets.load_digits().data, 8, max_iter=2, method=ro.RGMM)
 
 
 @pytest.mark.parametrize(
@@ -108,7 +108,7 @@ def test_it_warns_if_it_did_not_converge():
         (np.eye(3) * 1j, 1, "real"),
         (np.eye(3), 4, "at most"),
         (np.eye(3), 0, "at least 1"),
-        (np.eye(3), 0.9, "integer"),
+        (np.eye(3), 1.5, "integer.*below 1"),
     ],
 )
 def test_bad_input(data, k, message):

@@ -1,0 +1,55 @@
+"""Probability vectors."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..manifolds.simplex import Simplex as Manifold
+from ..manifolds.simplex import scaled_by
+from ..manifolds.stochastic import tilt
+from .base import Geometry, Point, dot
+
+_MANIFOLD = Manifold()
+
+
+@dataclass(frozen=True)
+class Fisher(Geometry):
+    """The Fisher metric on positive entries: coordinates are U/√X, and a point's factor is √X."""
+
+    framed = True
+    longest_stride = 0.1
+
+    def point(self, x: Tensor) -> Point:
+        return Point(x, x.sqrt())
+
+    def at_edge(self, p: Point) -> bool:
+        return bool(p.x.min() < 256 * torch.finfo(p.x.dtype).eps)
+
+    def embed(self, p: Point, v: Tensor) -> Tensor:
+        return v * p.factor
+
+    def coordinates(self, p: Point, u: Tensor) -> Tensor:
+        return u / p.factor
+
+    def pull(self, p: Point, egrad: Tensor) -> Tensor:
+        return egrad * p.factor
+
+
+@dataclass(frozen=True)
+class Simplex(Fisher):
+    def violation(self, p: Point) -> tuple[float, str]:
+        return _MANIFOLD._violation(p.x)
+
+    def tangent(self, p: Point, v: Tensor) -> Tensor:
+        return torch.addcmul(v, dot(p.factor, v), p.factor, value=-1)
+
+    def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
+        return scaled_by(p.x, v / p.factor)
+
+    def exp(self, p: Point, v: Tensor, length: float) -> Tensor:
+        """The exponential tilt, which unlike the geodesic never leaves the simplex."""
+        return tilt(p.x, v / p.factor)
+
+    def log(self, p: Point, q: Point) -> Tensor:
+        return self.tangent(p, p.factor * (q.x / p.x).log())

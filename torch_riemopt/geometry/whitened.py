@@ -1,0 +1,52 @@
+"""Frames under the inner product of a matrix B."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..manifolds.weighted import Weighted
+from .base import Geometry, Point
+from .stiefel import Stiefel
+
+
+@dataclass(frozen=True)
+class Whitened(Geometry):
+    """With B = LLᵀ, the `plain` geometry of Z = LᵀX. A point's factor is the point Z."""
+
+    manifold: Weighted
+    plain: Stiefel
+    framed = has_frames = True
+
+    def point(self, x: Tensor) -> Point:
+        return Point(x, Point(self.manifold._whiten(x)))
+
+    def violation(self, p: Point) -> tuple[float, str]:
+        return self.manifold._violation(p.x)
+
+    def embed(self, p: Point, v: Tensor) -> Tensor:
+        return self.manifold._unwhiten(v)
+
+    def coordinates(self, p: Point, u: Tensor) -> Tensor:
+        return self.manifold._whiten(u)
+
+    def pull(self, p: Point, egrad: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.manifold.factor.to(egrad), egrad, upper=False)
+
+    def tangent(self, p: Point, v: Tensor) -> Tensor:
+        return self.plain.tangent(p.factor, v)
+
+    def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
+        return self.embed(p, self.plain.retract(p.factor, v, length))
+
+    def exp(self, p: Point, v: Tensor, length: float) -> Tensor:
+        return self.embed(p, self.plain.exp(p.factor, v, length))
+
+    def log(self, p: Point, q: Point) -> Tensor:
+        return self.plain.log(p.factor, q.factor)
+
+    def parallel(self, p: Point, q: Point, v: Tensor) -> Tensor:
+        return self.plain.parallel(p.factor, q.factor, v)
+
+    def hessian(self, p: Point, egrad: Tensor, ehess: Tensor, v: Tensor) -> Tensor:
+        return self.plain.hessian(p.factor, self.pull(p, egrad), self.pull(p, ehess), v)

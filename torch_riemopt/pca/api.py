@@ -1,0 +1,166 @@
+"""`pca`: from the user's data to a fit."""
+
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..common import validate
+from ..common.matrix import float64_device
+from ..data import arrays, streams
+from ..solve import Record, Result
+from ..solve.minimize import Bar
+from ..status import Status
+from .by_optimizer import by_optimizer
+from .centred import Centred, Dense, Sparse
+from .fit import PCAFit
+from .routes import Cheapest, wants_feature_gram
+from .stages import Solver, leading
+from .streamed import read_centred
+
+#: For a share of the variance, small data give all components at once, and others so many first.
+_SMALL, _FIRST_BATCH = 2000, 16
+
+
+def pca(
+    data: Any,
+    n_components: int | float,
+    *,
+    method: Callable[..., torch.optim.Optimizer] | None = None,
+    tol: float = 1e-9,
+    max_iter: int = 2000,
+    progress: bool = False,
+    process_group: Any = None,
+) -> PCAFit:
+    """The leading principal components of `data` (samples, ...).
+
+    It works in float64, is not differentiable, and warns if it did not converge.
+
+    Args:
+        data: a tensor, array, table, sparse matrix, `Dataset` or `DataLoader`.
+        n_components: a count, or the share of the variance to keep, between 0 and 1.
+        method: an optimizer class, as for `minimize`. By default it takes the fastest route.
+        tol: the residual ‖Cv - λv‖/λ, over all components together, at which an iteration stops.
+        process_group: ranks that each hold a part of the samples, and all get the same fit.
+    """
+    share = None
+    if isinstance(n_components, Real) and not isinstance(n_components, Integral):
+        share = validate.fraction("n_components, unless it is an integer,", n_components)
+    count = None if share else validate.count("n_components", n_components)
+    validate.positive("tol", tol)
+    validate.count("max_iter", max_iter, least=0)
+    with torch.inference_mode(False), torch.no_grad():
+        centred, like = _read(data, count, method is None, process_group)
+        most = _checked_count(centred, count)
+        small = isinstance(centred, Dense) and most <= _SMALL and method is None
+        log = _Log(progress and method is None)
+        solve: Solver = Cheapest(centred, tol, max_iter, log.note)
+        if method is not None:
+            options = {"method": method, "max_iter": max_iter, "progress": progress}
+            solve = partial(by_optimizer, centred, tol, log.runs, options)
+        with log.bar:
+            found = leading(centred, solve, most, share, most if count or small else _FIRST_BATCH)
+    result = log.result(found.converged, float(found.values.sum()))
+    if not result.converged:
+        warnings.warn(
+            f"pca did not converge: the residual is {result.grad_norm:.1e} after "
+            f"{result.iterations} iterations. {result.status.value}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    basis, total = found.vectors, float(centred.squares.sum()) or 1.0
+    signs = basis.gather(0, basis.abs().argmax(0, keepdim=True)).sign()
+    variances = (found.values.sqrt() * centred.unit).square() / (centred.samples - 1)
+    parts = (basis * signs).mT.contiguous(), variances, found.values / total, centred.mean
+    components, variances, ratios, mean = (part.to(like.dtype).to(like.device) for part in parts)
+    columns = arrays.column_names(data)
+    return PCAFit(components, variances, ratios, mean, result, columns, tuple(like.shape[1:]))
+
+
+def _read(data: Any, count: int | None, direct: bool, group: Any) -> tuple[Centred, Tensor]:
+    """The centred data, and a tensor without samples in the form of the given ones."""
+    if streams.is_stream("data", data):
+        return read_centred(partial(streams.batches, "data", data), group)
+    if arrays.is_sparse(data):
+        if group is not None:
+            raise ValueError("process_group= takes dense data, a Dataset or a DataLoader.")
+        rows = arrays.sparse_rows("data", data)
+        _require_samples(rows.shape)
+        device = data.device if isinstance(data, Tensor) else torch.device("cpu")
+        like = torch.from_numpy(rows[:0].toarray()).to(device)
+        return Sparse(rows, float64_device(device)), like
+    if group is not None:
+        return read_centred(lambda: iter(arrays.as_tensor("data", data).split(1024)), group)
+    samples = arrays.as_tensor("data", data)
+    _require_samples(tuple(samples.shape))
+    flat = samples.flatten(1).to(float64_device(samples.device))
+    with_gram = direct and wants_feature_gram(tuple(flat.shape), count or min(flat.shape))
+    return Dense(flat, arrays.column_names(data), with_gram), samples[:0]
+
+
+def _require_samples(shape: tuple[int, ...]) -> None:
+    if len(shape) < 2 or 0 in shape:
+        raise ValueError(f"data must be a non-empty matrix (samples, features), got shape {shape}.")
+
+
+def _checked_count(data: Centred, count: int | None) -> int:
+    if data.samples < 2:
+        raise ValueError("data has one sample, but a variance needs at least 2 samples.")
+    most = min(data.samples, len(data.mean))
+    if count is not None and count > most:
+        raise ValueError(
+            f"n_components must be at most min(samples, features) = {most}, got {count}."
+        )
+    return count or most
+
+
+class _Log:
+    """Joins the iterations of all stages into one `Result`."""
+
+    def __init__(self, progress: bool) -> None:
+        self.bar, self._began = Bar(progress, "pca"), time.perf_counter()
+        self.runs: list[Result] = []
+        self._history: list[Record] = []
+
+    def note(self, kept: float, residual: float) -> None:
+        done = len(self._history)
+        self._history.append(
+            Record(done, -kept, residual, done + 1, time.perf_counter() - self._began)
+        )
+        self.bar.show(self._history[-1])
+
+    def result(self, converged: bool, kept: float) -> Result:
+        if self.runs:
+            return _joined(self.runs)
+        products = len(self._history)
+        if converged and not (products and self._history[-1].grad_norm < 1e-6):
+            # A direct solver had the last word.
+            self.note(kept, 0.0)
+        last, status = self._history[-1], Status.CONVERGED if converged else Status.MAX_ITER
+        counts = last.iteration, products, products, products
+        return Result(last.loss, last.grad_norm, *counts, status, self._history)
+
+
+def _joined(runs: list[Result]) -> Result:
+    history = list(runs[0].history)
+    for run in runs[1:]:
+        steps, _, _, calls, seconds = history[-1]
+        history += [
+            Record(
+                steps + r.iteration,
+                r.loss,
+                r.grad_norm,
+                calls + r.loss_evaluations,
+                seconds + r.seconds,
+            )
+            for r in run.history[1:]
+        ]
+    worst = next((run for run in runs if not run.converged), runs[-1])
+    names = "iterations", "loss_evaluations", "gradient_evaluations", "retractions"
+    counts = {name: sum(getattr(run, name) for run in runs) for name in names}
+    return Result(worst.loss, worst.grad_norm, status=worst.status, history=history, **counts)

@@ -1,0 +1,150 @@
+"""Data minus their mean, as the products that the solvers need, in float64."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.arrays import Columns, non_finite, require_finite
+
+
+class Centred:
+    """X = (rows - offset)·unit, where `rows` need not be the samples, only have their XᵀX."""
+
+    samples: int
+    mean: Tensor
+    #: The sum of squares of each column of X, over unit².
+    squares: Tensor
+    #: The same before any centring that is left to the products, which sets their rounding.
+    raw_squares: Tensor
+    unit = 1.0
+
+    def rounding_along(self, vectors: Tensor) -> Tensor:
+        """The error that rounding leaves in ‖Xv‖/unit, for each column v."""
+        eps = torch.finfo(vectors.dtype).eps
+        return eps * self.raw_squares.sqrt() @ (vectors.abs() + 100 * eps)
+
+    def times(self, w: Tensor) -> Tensor:
+        """Xw over the unit, differentiably."""
+        raise NotImplementedError
+
+    def covariance(self, w: Tensor) -> Tensor:
+        """XᵀXw over unit²."""
+        raise NotImplementedError
+
+
+def gram(a: Tensor) -> Tensor:
+    """aᵀa. torch has no symmetric product, so this skips the blocks above the diagonal."""
+    size = a.shape[1]
+    width = max(size // 6 + 1, 128)
+    result = a.new_empty(size, size)
+    for start in range(0, size, width):
+        block = a[:, start : start + width].mT @ a[:, start:]
+        result[start : start + width, start:], result[start:, start : start + width] = (
+            block,
+            block.mT,
+        )
+    return result
+
+
+class Dense(Centred):
+    """It copies the data only if a mean is large beside its spread, or squares leave the range."""
+
+    def __init__(self, rows: Tensor, columns: Columns = None, with_gram: bool = False) -> None:
+        """With `with_gram`, XᵀX is wanted anyway, and gives the columns' squares for free."""
+        self.rows, self.samples = rows.double(), len(rows)
+        self.mean = self.offset = self.rows.new_ones(self.samples) @ self.rows / self.samples
+        self._measure(with_gram)
+        largest = self.raw_squares.max()
+        accurate = (self.raw_squares <= 1000 * self.squares).all()
+        if not (accurate & (largest > 1e-100) & (largest < 1e100)):
+            require_finite("data", rows, columns)
+            # A constant column is then exactly zero, however large.
+            first, self.rows = self.rows[0], self.rows - self.rows[0]
+            rest = self.rows.mean(0)
+            self.mean, self.offset = first + rest, torch.zeros_like(rest)
+            self.unit = float(torch.linalg.vector_norm(self.rows.sub_(rest), math.inf)) or 1.0
+            self.rows /= self.unit
+            self._measure(with_gram)
+
+    @classmethod
+    def of_factor(cls, factor: Tensor, samples: int, mean: Tensor) -> "Dense":
+        """For a `factor` R with RᵀR = XᵀX."""
+        self = object.__new__(cls)
+        self.unit = float(factor.abs().max()) or 1.0
+        self.rows, self.samples, self.mean = factor / self.unit, samples, mean
+        self.offset = torch.zeros_like(mean)
+        self._measure(with_gram=False)
+        return self
+
+    def _measure(self, with_gram: bool) -> None:
+        self._gram = gram(self.rows) if with_gram else None
+        if self._gram is not None:
+            self.raw_squares = self._gram.diagonal().clone()
+        else:
+            parts = self.rows.split(max(2**16 // self.rows.shape[1], 1))
+            self.raw_squares = sum((part.square().sum(0) for part in parts), 0 * self.offset)
+        self.squares = self.raw_squares - len(self.rows) * self.offset.square()
+
+    def times(self, w: Tensor) -> Tensor:
+        return self.rows @ w - self.offset @ w
+
+    def transposed_times(self, u: Tensor) -> Tensor:
+        return (u.mT @ self.rows).addr_(u.sum(0), self.offset, alpha=-1).mT
+
+    def covariance(self, w: Tensor) -> Tensor:
+        return self.transposed_times(self.times(w))
+
+    def feature_gram(self) -> Tensor:
+        raw = gram(self.rows) if self._gram is None else self._gram
+        return raw.addr(self.offset, self.offset, alpha=-len(self.rows))
+
+    def sample_gram(self) -> Tensor:
+        along = self.rows @ self.offset - self.offset @ self.offset / 2
+        return gram(self.rows.mT).sub_(along).sub_(along[:, None])
+
+
+def sparse_tensor(rows: Any, like: Tensor) -> Tensor:
+    """SciPy's CSR matrix as torch's, with the dtype and device of `like`."""
+    if not (finite := np.isfinite(rows.data)).all():
+        entry = int(finite.argmin())
+        raise non_finite(
+            "data", int(rows.indptr.searchsorted(entry, "right")) - 1, rows.indices[entry]
+        )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse")
+        parts = map(torch.from_numpy, (rows.indptr, rows.indices, rows.data))
+        return torch.sparse_csr_tensor(*parts, rows.shape).to(like)
+
+
+class Sparse(Centred):
+    def __init__(self, rows: Any, device: torch.device) -> None:
+        """`rows` is a CSR matrix of SciPy's, which this may change."""
+        like = torch.empty(0, dtype=torch.float64, device=device)
+        rows = rows.astype(float)
+        sparse_tensor(rows, like)
+        self.samples, features = rows.shape
+        # A column with no zeros may be a large number with a small spread. Shifting it is free.
+        full = np.bincount(rows.indices, minlength=features) == self.samples
+        shift = np.where(full, rows[0].toarray()[0], 0)
+        rows.data -= shift[rows.indices]
+        self.unit = float(abs(rows.data).max(initial=0)) or 1.0
+        rows.data /= self.unit
+        self._rows, self._columns = sparse_tensor(rows, like), sparse_tensor(rows.T.tocsr(), like)
+        sums = [np.bincount(rows.indices, v, features) for v in (rows.data, rows.data**2)]
+        total, self.raw_squares, first = (torch.from_numpy(a).to(like) for a in (*sums, shift))
+        self._offset = total / self.samples
+        self.mean, self.squares = (
+            first + self.unit * self._offset,
+            self.raw_squares - total * self._offset,
+        )
+
+    def times(self, w: Tensor) -> Tensor:
+        return (self._rows @ w.contiguous()).sub_(self._offset @ w)
+
+    def covariance(self, w: Tensor) -> Tensor:
+        scores = self.times(w)
+        return (self._columns @ scores).addr_(self._offset, scores.sum(0), alpha=-1)
