@@ -115,7 +115,8 @@ def main() -> None:
             parser.error(str(error))
         seconds = time.perf_counter() - began
         print(
-            f"{args.dataset}: {k} components by {name}, from {len(rows)} samples of {rows.shape[1]} features"
+            f"{args.dataset}: {k} components by {name}, "
+            f"from {len(rows)} samples of {rows.shape[1]} features"
         )
         print(f"  {fit.result.iterations} iterations in {seconds:.3f} s. {fit.result.status.value}")
         report_errors(fit, rows)

@@ -9,6 +9,7 @@ from benchmarks.speed_problems import PROBLEMS
 PARTS: dict[str, Callable[[int], list[str]]] = {
     "iteration": overhead.iteration_in_passes,
     "adam": overhead.against_adam,
+    "one_pass": overhead.one_pass,
     "karcher": direct.karcher,
     "pca": direct.pca,
     "growth": overhead.growth,
@@ -27,8 +28,9 @@ def measurements(args: Namespace, threads: int) -> Iterator[list[str]]:
     for name, measure in PARTS.items():
         if name in args.parts:
             yield measure(args.repeats)
-    if "memory" in args.parts:
-        yield overhead.memory_over_time() + direct.pca_at_scale()
+    if "memory" in args.parts and threads == args.threads[0]:
+        yield overhead.memory_over_time() + overhead.line_search_memory()
+        yield overhead.drift() + direct.pca_at_scale()
 
 
 def main() -> None:

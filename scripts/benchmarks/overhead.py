@@ -7,7 +7,7 @@ from functools import partial
 import geoopt
 import psutil
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 import torch_riemopt as ro
 
@@ -131,3 +131,71 @@ def memory_over_time(steps: int = 10_000) -> list[str]:
         resident.append(psutil.Process().memory_info().rss)
     change = (resident[1] - resident[0]) / 1024
     return [f"Resident memory over {steps:,} steps of RGMM, after a warm-up: {change:+.0f} KiB."]
+
+
+def _with_gradients(count: int, shape: tuple[int, int], manifold: type | None) -> list[Tensor]:
+    starts = [x.clone() for x in torch.linalg.qr(torch.randn(count, *shape)).Q.contiguous()]
+    weights = [geoopt.ManifoldParameter(x, manifold and manifold()) for x in starts]
+    for weight in weights:
+        weight.grad = torch.randn_like(weight)
+    return weights
+
+
+def one_pass(repeats: int) -> list[str]:
+    def peak(method: Method, weights: list[Tensor]) -> int:
+        def run() -> None:
+            optimizer = method(weights)
+            optimizer.step()
+            optimizer.step()
+
+        # The weights and their gradients were there before.
+        return report.peak_bytes(run) + 2 * sum(weight.nbytes for weight in weights)
+
+    rows = []
+    for size in [(200, (32, 32)), (1, (768, 768)), (1, (30_000, 64)), (1, (784, 128))]:
+        methods = {"ours": ro.StochasticMomentum, "geoopt": geoopt.optim.RiemannianAdam}
+        steps = {
+            n: m(_with_gradients(*size, geoopt.EuclideanStiefel)).step for n, m in methods.items()
+        }
+        seconds = report.medians(
+            {name: report.timed(step) for name, step in steps.items()}, 3 * repeats
+        )
+        ours = peak(ro.StochasticMomentum, _with_gradients(*size, geoopt.EuclideanStiefel))
+        adam = peak(torch.optim.Adam, _with_gradients(*size, None))
+        times = f"{1e3 * seconds['ours']:.1f}", f"{seconds['ours'] / seconds['geoopt']:.2f}"
+        rows.append([f"{size[0]} of {size[1][0]}×{size[1][1]}", *times, f"{ours / adam:.2f}"])
+    header = ["weights", "ms", "time over geoopt's Adam", "peak memory over torch's Adam"]
+    return ["A step of StochasticMomentum:", report.table(header, rows)]
+
+
+def drift(steps: int = 20_000) -> list[str]:
+    weights = [
+        w for shape in [(64, 64), (256, 16)] for w in _with_gradients(1, shape, geoopt.Stiefel)
+    ]
+    optimizer = ro.StochasticMomentum(weights)
+    for _ in range(steps):
+        for weight in weights:
+            weight.grad.normal_()
+        optimizer.step()
+    grams = [w.detach().double().mT @ w.detach().double() for w in weights]
+    error = max(float((gram - torch.eye(len(gram))).abs().max()) for gram in grams)
+    return [f"max |WᵀW - I| after {steps:,} float32 steps of StochasticMomentum: {error:.0e}."]
+
+
+def line_search_memory() -> list[str]:
+    def peak(minibatch: bool | None) -> float:
+        torch.manual_seed(0)
+        layers = [ro.orthogonal(nn.Linear(784, 256)), nn.Tanh(), ro.orthogonal(nn.Linear(256, 256))]
+        model = nn.Sequential(*layers, nn.Tanh(), nn.Linear(256, 512))
+
+        def run() -> None:
+            optimizer = ro.RGMM(model.parameters(), minibatch=minibatch)
+            for batch in torch.randn(12, 4, 784):
+                optimizer.step(lambda batch=batch: (model(batch) - 1).square().mean())
+
+        return 1 + report.peak_bytes(run) / sum(param.nbytes for param in model.parameters())
+
+    return [
+        f"Peak memory of RGMM on a network, over that of its parameters: {peak(True):.1f} with "
+        f"minibatch=True, and {peak(None):.1f} if it has to detect the batches."
+    ]

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
+import version_2
 from torch.distributed import checkpoint
 from torch.distributed.checkpoint import state_dict as by_name
 from torch.testing import assert_close
@@ -154,3 +155,13 @@ def test_a_subclass_of_a_search_is_restored():
     state["param_groups"][0]["line_search"][0]["name"] = "Gone"
     with pytest.raises(ValueError, match="Gone.*not defined"):
         resumed.load_state_dict(state)
+
+
+@pytest.mark.parametrize("name", version_2.OPTIMIZERS)
+def test_version_2_and_its_pickled_model_still_open(name):
+    saved = torch.load(Path(__file__).with_name("version_2.pt"), weights_only=False)[name]
+    network = saved["model"]
+    resumed = version_2.OPTIMIZERS[name](network.parameters())
+    resumed.load_state_dict(saved["optimizer"])
+    version_2.step(network, resumed, 8)
+    assert_close(dict(network.state_dict()), saved["next"], atol=1e-6, rtol=0)

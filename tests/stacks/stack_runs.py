@@ -121,7 +121,7 @@ def initialised_after_sharding(rank, ranks):
         train(model, optimizer, [0], rank, ranks)
     except ValueError as error:
         message = str(error)
-    for layer in (model.wide, *model.squares, model.tall):
+    for layer in (model.wide, *model.squares, model.tall, model.plain):
         ro.orthogonal(layer)
     ro.positive_definite(model, "metric")
     train(model, optimizer, range(3), rank, ranks)

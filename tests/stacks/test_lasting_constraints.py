@@ -89,6 +89,17 @@ def test_a_weight_initialised_again_is_named_with_a_cure_that_works(optimizer):
     assert_trained_on_the_manifolds(values(model))
 
 
+def test_parameters_swapped_into_the_groups_are_constrained_and_free_the_old():
+    """As accelerate does when it shards a model."""
+    model = Net()
+    optimizer, old = ro.StochasticMomentum(model.parameters()), weakref.ref(model.wide.weight)
+    model.load_state_dict(Net().state_dict(), assign=True)
+    optimizer.param_groups[0]["params"] = list(model.parameters())
+    steps(optimizer, with_backward(model), 6)
+    assert_trained_on_the_manifolds(values(model))
+    assert old() is None
+
+
 def test_the_record_does_not_keep_a_model_alive():
     model = Net()
     weight = weakref.ref(model.wide.weight)

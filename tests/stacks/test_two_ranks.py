@@ -8,7 +8,7 @@ from stack_runs import resume, save_midway
 from torch.testing import assert_close
 
 import torch_riemopt as ro
-from support import assert_same, on_two_ranks
+from support import assert_same, on_two_ranks, orthogonality_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 sharding = pytest.mark.skipif(not stack_runs.can_shard(), reason="needs fully_shard")
@@ -65,6 +65,7 @@ def test_weights_initialised_after_sharding(seen):
     message, weights = seen["late"]
     assert "'metric'" in message and "positive_definite(" in message
     assert_trained_on_the_manifolds(weights)
+    assert orthogonality_error(weights["plain.weight"]) < 1e-5
 
 
 @sharding

@@ -81,10 +81,11 @@ def _constrain(
             raise ValueError(f"{name!r} holds NaN or infinite values. Initialise it first.")
         with torch.autocast(value.device.type, enabled=False):
             value = project(value.to(torch.promote_types(value.dtype, torch.float32)))
-    if is_sharded(weight) or record.kind_of(module, name) == kind:
+    manifold = record.new_manifold(kind, tuple(weight.shape))
+    unchanged = type(getattr(weight, "manifold", manifold)) is type(manifold)
+    if is_sharded(weight) or (unchanged and record.kind_of(module, name) == kind):
         local(weight.detach()).copy_(own_rows(value, weight))
     else:
         data = torch.empty_like(weight.detach()).copy_(value)
-        manifold = record.new_manifold(kind, tuple(weight.shape))
         setattr(module, name, record.ConstrainedParameter(data, manifold, weight.requires_grad))
     record.add(module, name, kind)

@@ -5,7 +5,6 @@ name of the constrained weight, and the optimizers look their parameters up amon
 """
 
 import weakref
-from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -23,6 +22,9 @@ _ALIVE: "weakref.WeakSet[Record]" = weakref.WeakSet()
 class Record:
     """Pickled models name this class, so it must stay importable from here."""
 
+    #: How many constraints have been added to any record, so that a reader can tell when to look.
+    additions = 0
+
     def __init__(self, module: nn.Module) -> None:
         # Holding the module would make a cycle, which frees a model's memory late.
         self.parameters = module._parameters
@@ -36,7 +38,7 @@ class Record:
         _ALIVE.add(self)
 
 
-def _swappable(convert: Callable[..., Tensor]) -> Callable[..., Tensor]:
+def _swappable(convert: Any) -> Any:
     def method(self: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         result = convert(self, *args, **kwargs)
         if result is self and not torch.is_grad_enabled():
@@ -67,6 +69,7 @@ def add(module: nn.Module, name: str, kind: str) -> None:
     if _ATTRIBUTE not in vars(module):
         setattr(module, _ATTRIBUTE, Record(module))
     getattr(module, _ATTRIBUTE).kinds[name] = kind
+    Record.additions += 1
 
 
 def kind_of(module: nn.Module, name: str) -> str | None:

@@ -51,7 +51,7 @@ def _unchecked_batches(name: str, data: Any, read: Callable[[Any], Tensor]) -> I
             whole = data.batch_sampler is not None
             yield from (part if whole or part.ndim > 1 else part[None] for part in parts)
             return
-        items = iter(data)
+        items: Iterator[Any] = iter(data)
     else:
         items = (
             iter(data) if isinstance(data, IterableDataset) else (data[k] for k in range(len(data)))

@@ -67,7 +67,8 @@ def restore(
         for mark in ("shapes", *stamp(kind)):
             group.pop(mark, None)
         if isinstance(group.get("line_search"), tuple | list):
-            group["line_search"] = _line_search(*group["line_search"], search)
+            origin, fields = group["line_search"]
+            group["line_search"] = _line_search(origin, fields, search)
     device = next((param.device for param in params if param.requires_grad), None)
     return {"param_groups": groups, "state": {KEY: _copy(run, device)} if run else {}}
 
@@ -82,7 +83,7 @@ def _require_shapes(saved: list[list[int]], params: Sequence[Tensor]) -> None:
             )
 
 
-def _family(kind: type) -> Iterator[type]:
+def _family(kind: type[LineSearch]) -> Iterator[type]:
     for child in kind.__subclasses__():
         yield child
         yield from _family(child)

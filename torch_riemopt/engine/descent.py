@@ -1,6 +1,6 @@
 """Methods that choose a direction and search along it."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 
@@ -35,7 +35,7 @@ def last_secant(objective: Objective, here: Iterate, memory: PairMemory) -> Seca
 class DescentMethod(RiemannianOptimizer):
     """A method implements `_direction`, and `_remember` if it needs more than the secant pair."""
 
-    _Memory: Any = PairMemory
+    _Memory: ClassVar[type[Memory]] = PairMemory
     _default_search = Armijo(interpolate=True)
 
     def _direction(self, objective: Objective, here: Iterate, memory: Any) -> Direction:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from ..common.validate import Unfit
-from ..constraints.record import Constraint, manifold_of, recorded
+from ..constraints.record import Constraint, Record, manifold_of, recorded
 
 
 class ManifoldOptimizer(torch.optim.Optimizer):
@@ -26,6 +26,7 @@ class ManifoldOptimizer(torch.optim.Optimizer):
     def _forget(self) -> None:
         """Empties what is not saved, and can be found again."""
         self._constraints: dict[Tensor, Constraint | None] = {}
+        self._additions = -1
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -48,9 +49,13 @@ class ManifoldOptimizer(torch.optim.Optimizer):
     def _manifolds(self, params: Sequence[Tensor]) -> list[geoopt.Manifold | None]:
         """A record is kept once found, because a sharded module holds other tensors at times."""
         known = self._constraints
-        if unknown := [param for param in params if param not in known]:
-            records = recorded()
-            known.update({param: records.get(id(param)) for param in unknown})
+        if self._additions != Record.additions or any(param not in known for param in params):
+            records, current = recorded(), self._params
+            if known.keys() - current:
+                # A wrapper has replaced the parameters, whose memory must not be held here.
+                self._forget()
+            known = self._constraints = {p: records.get(id(p), known.get(p)) for p in current}
+            self._additions = Record.additions
         return [manifold_of(param, known[param]) for param in params]
 
     def _name(self, param: Tensor) -> str:

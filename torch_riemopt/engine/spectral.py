@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import ClassVar
 
 from ..objective.curve import Curve
 from ..objective.iterate import Iterate, Secant
 from ..objective.objective import Objective
 from . import checkpoint
 from .descent import GROWTH, DescentMethod
+from .memory import Memory
 from .minibatch import StreamMemory, averaged_step
 
 PUBLISHED_BOUNDS = {"min_step": 1e-3, "max_step": 1e3}
@@ -24,7 +25,7 @@ class SpectralMemory(StreamMemory):
 
 
 class SpectralMethod(DescentMethod):
-    _Memory: Any = SpectralMemory
+    _Memory: ClassVar[type[Memory]] = SpectralMemory
     #: The rule for which `bb_rule="adaptive"` stands.
     _adaptive_rule: str
 

@@ -166,7 +166,7 @@ class Space:
         """`read`, while the parameters hold `position`. `locate` will reuse its dear factors."""
         pairs = enumerate(zip(self.blocks, position, strict=True))
         self._kept = self.read(), {i: p.factor for i, (k, p) in pairs if k.geometry.lasting_factor}
-        return self._kept[0]  # type: ignore[return-value]
+        return self._kept[0]
 
     def locate(self, flat: Tensor) -> Position:
         factors = self._kept[1] if flat is self._kept[0] else {}

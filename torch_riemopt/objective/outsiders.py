@@ -8,11 +8,12 @@ from torch import Tensor
 
 def leaves(output: Any) -> Iterator[Tensor]:
     """The tensors into which a backward pass from `output` adds gradients."""
-    waiting, seen = [getattr(output, "grad_fn", None)], {None}
+    waiting: list[Any] = [getattr(output, "grad_fn", None)]
+    seen = {None}
     while waiting:
         if (node := waiting.pop()) not in seen:
             seen.add(node)
-            if following := node.next_functions:  # type: ignore[union-attr]
+            if following := node.next_functions:
                 waiting += [each for each, _ in following]
             elif hasattr(node, "variable"):
                 yield node.variable

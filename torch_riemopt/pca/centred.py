@@ -116,8 +116,8 @@ def sparse_tensor(rows: Any, like: Tensor) -> Tensor:
         )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse")
-        parts = map(torch.from_numpy, (rows.indptr, rows.indices, rows.data))
-        return torch.sparse_csr_tensor(*parts, rows.shape).to(like)
+        starts, columns, values = map(torch.from_numpy, (rows.indptr, rows.indices, rows.data))
+        return torch.sparse_csr_tensor(starts, columns, values, rows.shape).to(like)
 
 
 class Sparse(Centred):

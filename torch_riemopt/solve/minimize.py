@@ -100,7 +100,7 @@ def minimize(
         if limit is not None and limit != float("inf"):
             validate.non_negative(name, limit)
     validate.count("max_iter", max_iter, least=0)
-    if isinstance(method, type) and issubclass(method, StochasticMomentum):
+    if StochasticMomentum in getattr(method, "__mro__", ()):
         raise TypeError(
             "StochasticMomentum trains on minibatches, and has no test of convergence. For a fixed "
             "loss, leave method= at torch_riemopt.RGMM; for minibatches, call its step() in a loop."

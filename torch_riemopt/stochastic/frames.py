@@ -70,7 +70,9 @@ def _norms(batch: Tensor) -> Tensor:
 def _has_fast_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.get_device_capability(device)[0] >= 8
-    features = getattr(torch.cpu, "get_capabilities", dict)() if device.type == "cpu" else {}
+    features: dict[str, bool] = (
+        getattr(torch.cpu, "get_capabilities", dict)() if device.type == "cpu" else {}
+    )
     return any(features.get(name) for name in ("avx512_bf16", "amx_bf16"))
 
 
