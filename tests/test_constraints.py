@@ -84,3 +84,11 @@ def test_positive_definite_keeps_what_it_can():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("constrain", [ro.orthogonal, ro.positive_definite])
+def test_autocast_does_not_coarsen_the_projection(constrain, device):
+    layer = nn.Linear(6, 6)
+    expected = constrain(copy.deepcopy(layer)).weight
+    with torch.autocast(device, torch.bfloat16):
+        assert torch.equal(constrain(layer).weight, expected)

@@ -73,10 +73,16 @@ def test_second_derivatives_fail_loudly():
 
 
 def test_autocast_does_not_coarsen_them(device):
-    x = spd(4, dtype=torch.float32)
+    x = spd(4, dtype=torch.float32).requires_grad_()
+
+    def results():
+        logarithm = linalg.logm(x)
+        gradient = torch.autograd.grad(logarithm.square().sum(), x)[0]
+        return [logarithm, gradient, linalg.spd_distance(x, 2 * x)]
+
     with torch.autocast(device, torch.bfloat16):
-        inside = linalg.logm(x)
-    assert torch.equal(inside, linalg.logm(x))
+        inside = results()
+    assert all(map(torch.equal, inside, results()))
 
 
 def test_bad_input():

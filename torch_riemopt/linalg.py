@@ -123,11 +123,10 @@ def spd_distance(x: Tensor, y: Tensor) -> Tensor:
     Its gradient is zero where `x` equals `y`, so the squared distance is smooth there. Raises
     `torch.linalg.LinAlgError` if a matrix is not positive definite.
     """
-    with torch.autocast(x.device.type, enabled=False):
-        x, y = _symmetric_part(x), _symmetric_part(y)
-        dtype = torch.promote_types(x.dtype, y.dtype)
-        # The quotient of the factors has the square root of the condition number of x⁻¹y.
-        quotient = torch.linalg.solve_triangular(
-            torch.linalg.cholesky(x.to(dtype)), torch.linalg.cholesky(y.to(dtype)), upper=False
-        )
-        return 2 * torch.linalg.vector_norm(torch.linalg.svdvals(quotient).log(), dim=-1)
+    x, y = _symmetric_part(x), _symmetric_part(y)
+    dtype = torch.promote_types(x.dtype, y.dtype)
+    # The quotient of the factors has the square root of the condition number of x⁻¹y.
+    quotient = torch.linalg.solve_triangular(
+        torch.linalg.cholesky(x.to(dtype)), torch.linalg.cholesky(y.to(dtype)), upper=False
+    )
+    return 2 * torch.linalg.vector_norm(torch.linalg.svdvals(quotient).log(), dim=-1)

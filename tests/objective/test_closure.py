@@ -145,6 +145,18 @@ def test_autocast_reaches_the_closure_alone_and_casts_fresh_weights(method, devi
     assert_close(model[0].weight @ model[0].weight.mT, torch.eye(4), atol=1e-6, rtol=0)
 
 
+def test_autocast_keeps_no_cast_of_a_rejected_trial(device):
+    layer, inputs, calls = nn.Linear(5, 1), torch.randn(32, 5), []
+
+    def closure():
+        calls.append(fit_loss(layer, inputs))
+        return calls[-1] if len(calls) == 1 else math.nan
+
+    with torch.autocast(device, torch.bfloat16), pytest.warns(RuntimeWarning, match="failed"):
+        ro.RGMM(layer.parameters(), line_search=ro.NoLineSearch()).step(closure)
+        assert fit_loss(layer, inputs) == calls[0]
+
+
 def test_plain_half_precision_parameters_train():
     x = nn.Parameter(torch.ones(4, dtype=torch.bfloat16))
     steps(ro.RGMM([x]), lambda: (x.float() - 3).square().sum(), 10)

@@ -77,9 +77,10 @@ def test_kinds_of_input_with_a_constant_column(convert):
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
-def test_without_gradients(mode):
+@pytest.mark.parametrize("method", [None, ro.RGMM])
+def test_without_gradients(mode, method):
     with mode():
-        assert_agrees(normal(30, 6), 2)
+        assert_agrees(normal(30, 6), 2, method=method)
 
 
 def test_repeated_eigenvalues_and_no_variance_at_all():

@@ -87,6 +87,16 @@ def test_a_learned_curvature_is_found(in_product):
     assert ball.c.item() == pytest.approx(2, rel=1e-4)
 
 
+def test_a_ball_that_shrank_between_steps_is_named():
+    ball = geoopt.PoincareBall(learnable=True)
+    x = geoopt.ManifoldParameter(torch.tensor([0.5, 0.0]), ball)
+    optimizer = ro.RGMM([x])
+    optimizer.step(lambda: (x - 0.5).square().sum())
+    ball.isp_c.data += 100
+    with pytest.raises(ValueError, match="beyond the edge"):
+        optimizer.step(lambda: (x - 0.5).square().sum())
+
+
 @pytest.mark.parametrize("optimizer", [ro.RGMM, ro.StochasticMomentum])
 def test_a_learned_hyperboloid_inside_a_product_is_refused(optimizer):
     lorentz = geoopt.Lorentz(learnable=True)

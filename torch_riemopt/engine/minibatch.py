@@ -71,7 +71,8 @@ def averaged_step(
     space = objective.space
     lead = here.gradient * 0 if memory.lead is None else objective.masked(memory.lead)
     # All of these have an entry for each parameter.
-    norms, gg, gw, ww = here.with_watched or objective.with_gradient(here, lead)
+    fetched = None if memory.lead is None else here.with_watched
+    norms, gg, gw, ww = fetched or objective.with_gradient(here, lead)
     sizes = _gradient_sizes(np.array(norms), np.array(space.sizes), memory)
     memory.batches += 1
     memory.pair = None

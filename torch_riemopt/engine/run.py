@@ -64,7 +64,8 @@ class Run:
     def start(self, watch_closure: bool) -> None:
         """With `watch_closure`, it spends an evaluation if it must to see a change of closure."""
         objective, state = self.objective, self._state
-        position = self._origin if self._resumed else objective.space.settle(self._origin)
+        sound = self._resumed and not objective.space.drifts_from_outside
+        position = self._origin if sound else objective.space.settle(self._origin)
         self._settled = position is self._origin
         watched = self._memory.watched() if self._same_space else None
         here = self.here = objective.start(position, watched)

@@ -59,6 +59,10 @@ class Space:
         self.blocks = [Block(form, members, self.dtype) for form, members in batches.values()]
         curvatures = {id(k) for form in forms for k in form.geometry.curvature_parameters()}
         self.learns_curvature = any(id(param) in curvatures for param in params)
+        #: Whether another optimizer may move a manifold from under its points.
+        self.drifts_from_outside = not self.learns_curvature and any(
+            form.geometry.drifts for form in forms
+        )
         self._kept: tuple[Tensor | None, dict[int, Any]] = None, {}
         #: In the order of the flat vector.
         self.params = [param for block in self.blocks for param in block.params]

@@ -99,6 +99,8 @@ def _read(data: Any, count: int | None, direct: bool, group: Any) -> tuple[Centr
     samples = arrays.as_tensor("data", data)
     _require_samples(tuple(samples.shape))
     flat = samples.flatten(1).to(float64_device(samples.device))
+    # Autograd cannot keep a tensor that was made in inference mode.
+    flat = flat.clone() if flat.is_inference() and not direct else flat
     with_gram = direct and wants_feature_gram(tuple(flat.shape), count or min(flat.shape))
     return Dense(flat, arrays.column_names(data), with_gram), samples[:0]
 
