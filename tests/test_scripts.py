@@ -47,6 +47,16 @@ def test_rgmm_solves_each_of_the_15_problems(name, rtol, device):
     assert problem.gap(*(param.detach() for param in params)) <= bound
 
 
+def test_long_steps_do_not_trap_a_completion_at_a_lower_rank():
+    problem = problems.build("LRMC", "b")
+    params = problem.parameters(seed=1)
+    method = ro.RiemannianBB.published
+    assert ro.minimize(
+        lambda: problem.loss(*params), params, method, rtol=1e-6, max_iter=2000
+    ).converged
+    assert problem.gap(params[0].detach()) < 1e-4
+
+
 @pytest.mark.parametrize(
     ("build", "sizes"),
     [

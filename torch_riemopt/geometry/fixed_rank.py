@@ -6,8 +6,20 @@ import torch
 from torch import Tensor
 
 from .. import manifolds
-from ..common.matrix import cholesky_or_nan
+from ..common.matrix import cholesky_or_nan, eye_like
 from .base import Geometry, Point
+
+#: A weight's eigenvalues are raised to about this share of their mean.
+_LEAST_WEIGHT = 1e-4
+
+
+def _damped_factor(weight: Tensor) -> Tensor:
+    """Near a lower rank the true metric allows only ever shorter steps, which traps a run there."""
+    factor, eye = cholesky_or_nan(weight), eye_like(weight)
+    inverse = torch.linalg.solve_triangular(factor, eye, upper=False)
+    least = inverse.square().sum((-2, -1)).reciprocal().nan_to_num(0)
+    lack = (_LEAST_WEIGHT * weight.diagonal(0, -2, -1).mean(-1) - least).clamp_min(0)
+    return cholesky_or_nan(weight + lack[..., None, None] * eye)
 
 
 @dataclass(frozen=True)
@@ -19,7 +31,7 @@ class FixedRank(Geometry):
 
     def point(self, x: Tensor) -> Point:
         weights = self.manifold._weights(x)
-        return Point(x, [cholesky_or_nan(weight) for weight in weights])
+        return Point(x, [_damped_factor(weight) for weight in weights])
 
     def _pairs(self, p: Point, v: Tensor) -> list[tuple[Tensor, Tensor]]:
         return list(zip(p.factor, self.manifold.factors(v), strict=True))
