@@ -39,7 +39,9 @@ class SPD(Geometry):
         return asymmetry, f"max |X - Xᵀ| is {asymmetry:.3g} of the largest entry"
 
     def is_lost(self, p: Point) -> Tensor:
-        return ~p.factor.isfinite()
+        # A pivot at the level of rounding may as well be negative.
+        pivots = p.factor.diagonal(0, -2, -1).real.square() / p.x.diagonal(0, -2, -1).real
+        return (~(pivots > 64 * torch.finfo(p.x.dtype).eps)).unsqueeze(-1).expand(p.x.shape)
 
     def embed(self, p: Point, v: Tensor) -> Tensor:
         return sym(p.factor @ v @ p.factor.mH)
