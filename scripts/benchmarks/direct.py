@@ -81,7 +81,7 @@ def karcher(repeats: int) -> list[str]:
 def _spread(rows: int, columns: int, decay: float) -> np.ndarray:
     """Gaussian data whose k-th direction has the spread k^-`decay`, around a mean."""
     random, rank = np.random.default_rng(0), min(rows, columns)
-    scores = random.normal(size=(rows, rank)) * np.arange(1, rank + 1) ** -decay
+    scores = random.normal(size=(rows, rank)) * np.arange(1.0, rank + 1) ** -decay
     return scores @ np.linalg.qr(random.normal(size=(columns, rank))).Q.T + 0.1 * scores[0, 0]
 
 
