@@ -85,7 +85,7 @@ def _spread(rows: int, columns: int, decay: float) -> np.ndarray:
     return scores @ np.linalg.qr(random.normal(size=(columns, rank))).Q.T + 0.1 * scores[0, 0]
 
 
-#: The route's costs were set on the first six. Each gives the data and the count of components.
+#: The route's costs were set on the first ten. Each gives the data and the count of components.
 PCA_CASES: dict[str, Callable[[], tuple[np.ndarray, int]]] = {
     "digits": lambda: (load_digits().data, 8),
     "MNIST": lambda: (mnist_pixels(), 16),
@@ -97,6 +97,11 @@ PCA_CASES: dict[str, Callable[[], tuple[np.ndarray, int]]] = {
     "square, flat": lambda: (_spread(1500, 1200, 0), 6),
     "wide, steep": lambda: (_spread(1000, 6000, 1), 25),
     "MNIST, many": lambda: (mnist_pixels()[:3000], 200),
+    "tall, flat": lambda: (_spread(30_000, 250, 0.1), 5),
+    "square, steep": lambda: (_spread(1000, 1000, 1.5), 30),
+    "wide, flat": lambda: (_spread(700, 4000, 0.1), 3),
+    "square, many": lambda: (_spread(1800, 1500, 0.3), 100),
+    "MNIST, wide": lambda: (mnist_pixels()[::10].copy(), 2),
 }
 EXACT_SOLVERS = ("arpack", "covariance_eigh", "full")
 

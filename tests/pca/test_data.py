@@ -99,6 +99,34 @@ def test_each_route(shape, decay, k):
     assert assert_fits(data, data, k).result.converged
 
 
+def with_spreads(spreads, rows):
+    """Data whose centred singular values are exactly `spreads`."""
+    scores = RANDOM(0).normal(size=(rows, len(spreads)))
+    left = np.linalg.qr(scores - scores.mean(0)).Q
+    return left * spreads @ np.linalg.qr(RANDOM(1).normal(size=(len(spreads),) * 2)).Q
+
+
+@pytest.mark.parametrize("kind", ["array", "scipy"])
+@pytest.mark.parametrize("copies", [3, 4, 5, 9, 30])
+@pytest.mark.parametrize("gap", [0, 1e-12, 1e-9, 1e-7, 1e-5, 1e-3])
+def test_no_copy_of_a_repeated_variance_is_missed(kind, copies, gap):
+    spreads = np.concatenate([[3], 2 - gap * np.arange(copies), 1 / np.arange(1, 450 - copies)])
+    fit = ro.pca(CONTAINERS[kind](with_spreads(spreads, 500)), 11)
+    assert fit.result.converged and fit.result.iterations > 0
+    assert_allclose(499 * fit.explained_variance, spreads[:11] ** 2, 1e-7)
+    assert_allclose(fit.components @ fit.components.mT, np.eye(11), atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["array", "scipy"])
+@pytest.mark.parametrize("rank", [0, 1, 3, 7])
+def test_an_iteration_runs_out_of_directions(kind, rank):
+    spreads = np.concatenate([np.arange(rank, 0.0, -1), np.zeros(450 - rank)])
+    fit = ro.pca(CONTAINERS[kind](with_spreads(spreads, 500)), 6)
+    assert fit.result.converged
+    assert_allclose(499 * fit.explained_variance, spreads[:6] ** 2, 1e-7, 1e-20)
+    assert_allclose(fit.components @ fit.components.mT, np.eye(6), atol=1e-12)
+
+
 def test_a_large_sparse_matrix_stays_sparse():
     rows, columns = RANDOM(0).integers(20_000, size=50_000), RANDOM(1).zipf(1.3, 50_000) % 10_000
     data = scipy.sparse.csr_matrix((np.ones(50_000), (rows, columns)), (20_000, 10_000))

@@ -40,3 +40,17 @@ def polar_factor(a: Tensor) -> Tensor:
 def orthonormality_error(a: Tensor) -> float:
     gram = a.mH @ a
     return float((gram - eye_like(gram)).abs().max())
+
+
+def gram(a: Tensor) -> Tensor:
+    """aᴴa. torch has no symmetric product, so a large one skips the blocks below the diagonal."""
+    *lead, rows, size = a.shape
+    blocks = round(size**0.5 / 5)
+    if blocks < 2 or rows * size * size < 2**24:
+        return a.mH @ a
+    width, result = 4 * -(-size // (4 * blocks)), a.new_empty(*lead, size, size)
+    for start in range(0, size, width):
+        part = slice(start, start + width)
+        block = result[..., part, start:] = a[..., part].mH @ a[..., start:]
+        result[..., start:, part] = block.mH
+    return result

@@ -19,7 +19,8 @@ from ..status import Status
 from .by_optimizer import by_optimizer
 from .centred import Centred, Dense, Sparse
 from .fit import PCAFit
-from .routes import Cheapest, wants_feature_gram
+from .lanczos import Goal
+from .routes import cheapest, wants_feature_gram
 from .stages import Solver, leading
 from .streamed import read_centred
 
@@ -59,7 +60,7 @@ def pca(
         most = _checked_count(centred, count)
         small = isinstance(centred, Dense) and most <= _SMALL and method is None
         log = _Log(progress and method is None)
-        solve: Solver = Cheapest(centred, tol, max_iter, log.note)
+        solve: Solver = partial(cheapest, centred, Goal(tol, max_iter, log.note))
         if method is not None:
             options = {"method": method, "max_iter": max_iter, "progress": progress}
             solve = partial(by_optimizer, centred, tol, log.runs, options)
@@ -128,21 +129,21 @@ class _Log:
         self.bar, self._began = Bar(progress, "pca"), time.perf_counter()
         self.runs: list[Result] = []
         self._history: list[Record] = []
+        self._products = 0
 
-    def note(self, kept: float, residual: float) -> None:
-        done = len(self._history)
-        self._history.append(
-            Record(done, -kept, residual, done + 1, time.perf_counter() - self._began)
-        )
+    def note(self, products: int, kept: float, residual: float) -> None:
+        self._products += products
+        seconds = time.perf_counter() - self._began
+        self._history.append(Record(self._products, -kept, residual, self._products, seconds))
         self.bar.show(self._history[-1])
 
     def result(self, converged: bool, kept: float) -> Result:
         if self.runs:
             return _joined(self.runs)
-        products = len(self._history)
+        products = self._products
         if converged and not (products and self._history[-1].grad_norm < 1e-6):
             # A direct solver had the last word.
-            self.note(kept, 0.0)
+            self.note(0, kept, 0.0)
         last, status = self._history[-1], Status.CONVERGED if converged else Status.MAX_ITER
         counts = last.iteration, products, products, products
         return Result(last.loss, last.grad_norm, *counts, status, self._history)

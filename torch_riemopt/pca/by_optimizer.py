@@ -21,7 +21,7 @@ def by_optimizer(
     locked: Tensor,
     count: int,
 ) -> Spectrum:
-    """Solves one stage as `Cheapest` does, and adds its run to `results`."""
+    """Solves one stage as `cheapest` does, and adds its run to `results`."""
 
     def principal_axes(basis: Tensor) -> tuple[Tensor, Tensor]:
         scores = data.times(without(locked, basis))

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.matrix import gram
 from ..data.arrays import Columns, non_finite, require_finite
 
 
@@ -21,6 +22,8 @@ class Centred:
     #: The same before any centring that is left to the products, which sets their rounding.
     raw_squares: Tensor
     unit = 1.0
+    #: Whether each product reads the data anew, which costs far more than the arithmetic.
+    rereads = False
 
     def rounding_along(self, vectors: Tensor) -> Tensor:
         """The error that rounding leaves in ‖Xv‖/unit, for each column v."""
@@ -34,20 +37,6 @@ class Centred:
     def covariance(self, w: Tensor) -> Tensor:
         """XᵀXw over unit²."""
         raise NotImplementedError
-
-
-def gram(a: Tensor) -> Tensor:
-    """aᵀa. torch has no symmetric product, so this skips the blocks above the diagonal."""
-    size = a.shape[1]
-    width = max(size // 6 + 1, 128)
-    result = a.new_empty(size, size)
-    for start in range(0, size, width):
-        block = a[:, start : start + width].mT @ a[:, start:]
-        result[start : start + width, start:], result[start:, start : start + width] = (
-            block,
-            block.mT,
-        )
-    return result
 
 
 class Dense(Centred):
@@ -90,13 +79,18 @@ class Dense(Centred):
         self.squares = self.raw_squares - len(self.rows) * self.offset.square()
 
     def times(self, w: Tensor) -> Tensor:
-        return self.rows @ w - self.offset @ w
+        # With the thin factor on the left, the CPU's kernels are up to twice as fast.
+        return (w.mT @ self.rows.mT).mT - self.offset @ w
 
     def transposed_times(self, u: Tensor) -> Tensor:
         return (u.mT @ self.rows).addr_(u.sum(0), self.offset, alpha=-1).mT
 
     def covariance(self, w: Tensor) -> Tensor:
         return self.transposed_times(self.times(w))
+
+    def sample_covariance(self, u: Tensor) -> Tensor:
+        """XXᵀu over unit²."""
+        return self.times(self.transposed_times(u))
 
     def feature_gram(self) -> Tensor:
         raw = gram(self.rows) if self._gram is None else self._gram

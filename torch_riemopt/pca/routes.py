@@ -1,119 +1,95 @@
 """Which way to the leading eigenvectors of a covariance is cheapest.
 
-Costs are counted in multiplications at the speed of a large matrix product. An iteration is tried
-where it should be cheaper, and given up once it has cost as much as the direct route.
+Costs are counted in multiplications at the speed of a large matrix product. An iteration starts on
+the data, goes on with their Gram matrix once that pays, and gives way to a full decomposition.
 """
 
-from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .centred import Centred, Dense
-from .subspace import Operator, Spectrum, iterate, random_block, room_for, spectrum_of, without
+from .lanczos import Goal, Lanczos, room_for, usual_products
+from .subspace import Spectrum, spectrum_of, without
 
-#: About how many products an iteration takes on data whose variances fall off.
-_USUAL_PRODUCTS = 22
 #: Up to this many features, a covariance is formed even if the data are not dense.
 _LARGEST_FORMED = 300
 
 
 def _width(count: int) -> int:
-    # A few spare vectors keep a close neighbour from slowing the last component.
-    return count + max(2, count // 4)
+    """Wider blocks need more vectors in all, but fewer passes. Kernels favour multiples of 4."""
+    return 4 * max(round((3 * count) ** 0.5 / 4), 1)
+
+
+class _Worth(NamedTuple):
+    """How many products cost as much as the next route; 0 if they are unlikely to be enough."""
+
+    on_data: float
+    on_gram: float
+
+
+def _worth(shape: tuple[int, ...], count: int) -> _Worth:
+    size, width = min(shape), _width(count)
+    usual, room = usual_products(count, width), room_for(count, width)
+    if size < 2 * room:
+        return _Worth(0, 0)
+    # Reading an entry from memory costs about as much as 14 multiplications.
+    per_entry = 14 + width
+    on_gram = 4e6 + size * (size + 2 * room) * per_entry + _eigh_cost(room) / 4
+    saving = (2 * max(shape) - size) * size * per_entry
+    products = 0.6 * size * size * max(shape) / saving, _eigh_cost(size) / on_gram
+    on_data, on_gram = (each if each >= usual else 0 for each in products)
+    return _Worth(on_data if on_gram else 0, on_gram)
 
 
 def _eigh_cost(size: int) -> float:
-    return 4 * size**3 + 1500 * size**2
-
-
-def _iteration_cost(entries: int, size: int, count: int) -> float:
-    """Reading an entry from memory costs about as much as 8 multiplications."""
-    width = _width(count)
-    room = room_for(width)
-    return entries * (8 + width) + 12 * size * room * width + _eigh_cost(room) / 2 + 8e6
-
-
-def _gram_cost(shape: tuple[int, ...], count: int) -> float:
-    size = min(shape)
-    on_gram = _USUAL_PRODUCTS * _iteration_cost(size * size, size, count)
-    return 0.6 * size * size * max(shape) + min(_eigh_cost(size), on_gram)
-
-
-def _products_within(cost: float, entries: int, size: int, count: int) -> int:
-    """How many iterations `cost` pays for; 0 if they are unlikely to be enough."""
-    products = int(cost / _iteration_cost(entries, size, count))
-    return products if products >= _USUAL_PRODUCTS and size >= 8 * _width(count) else 0
+    return 3 * size**3 + 1000 * size**2
 
 
 def wants_feature_gram(shape: tuple[int, ...], count: int) -> bool:
-    rows, size = shape
-    return rows >= size and not _products_within(
-        _gram_cost(shape, count), 2 * rows * size, size, count
-    )
+    return shape[0] >= shape[1] and not _worth(shape, count).on_data
 
 
-class Cheapest:
+def cheapest(data: Centred, goal: Goal, locked: Tensor, count: int) -> Spectrum:
     """Solves one stage: the leading directions among those orthogonal to `locked`."""
+    if isinstance(data, Dense) and not locked.shape[1]:
+        return _on_smaller_side(data, goal, min(count, *data.rows.shape))
 
-    def __init__(
-        self, data: Centred, tol: float, max_iter: int, report: Callable[[float, float], None]
-    ) -> None:
-        self._data, self._max_iter = data, max_iter
-        self._iterate = partial(iterate, tol=tol, report=report)
+    def apply(block: Tensor) -> Tensor:
+        return without(locked, data.covariance(without(locked, block)))
 
-    def __call__(self, locked: Tensor, count: int) -> Spectrum:
-        data, size = self._data, len(locked)
+    size, width = len(locked), max(2 * count, 16) if data.rereads else _width(count)
+    if size - locked.shape[1] > max(_LARGEST_FORMED, 8 * count) or size > 4096:
+        goal = replace(goal, noise=lambda vectors: 10 * data.rounding_along(vectors))
+        found = Lanczos(locked, count, width, goal).run(apply)
+        assert found is not None
+        return found
+    # A few columns at a time, since their products with sparse data are dense.
+    eye = torch.eye(size, dtype=locked.dtype, device=locked.device)
+    covariance = torch.cat([apply(part) for part in eye.split(32, 1)], 1)
+    # This keeps the locked directions below any that have no variance.
+    lowered = covariance.addmm(
+        locked, locked.mT, alpha=-(2 * float(covariance.abs().sum(0).max()) or 1)
+    )
+    return spectrum_of(lowered, count)
 
-        def apply(block: Tensor) -> Tensor:
-            return without(locked, data.covariance(without(locked, block)))
 
-        if isinstance(data, Dense) and not locked.shape[1]:
-            shape = tuple(data.rows.shape)
-            products = _products_within(
-                _gram_cost(shape, count), 2 * data.rows.numel(), size, count
-            )
-            if products and (found := self._by_products(apply, locked, count, products)).converged:
-                return found
-            return self._by_gram(data, count)
-        if size - locked.shape[1] > max(_LARGEST_FORMED, 8 * _width(count)) or size > 4096:
-            return self._by_products(apply, locked, count, self._max_iter)
-        # A few columns at a time, since their products with sparse data are dense.
-        eye = torch.eye(size, dtype=locked.dtype, device=locked.device)
-        covariance = torch.cat([apply(part) for part in eye.split(32, 1)], 1)
-        # This keeps the locked directions below any that have no variance.
-        lowered = covariance.addmm(
-            locked, locked.mT, alpha=-(2 * float(covariance.abs().sum(0).max()) or 1)
-        )
-        return spectrum_of(lowered, count)
-
-    def _by_products(self, apply: Operator, locked: Tensor, count: int, products: int) -> Spectrum:
-        size = len(locked)
-        width = min(_width(count), size - locked.shape[1])
-        return self._iterate(
-            apply,
-            random_block(size, width, locked, seed=locked.shape[1]),
-            count,
-            locked=locked,
-            noise=lambda vectors: 10 * self._data.rounding_along(vectors),
-            products=min(products, self._max_iter),
-        )
-
-    def _by_gram(self, data: Dense, count: int) -> Spectrum:
-        rows, features = data.rows.shape
-        gram = data.feature_gram() if rows >= features else data.sample_gram()
-        size, count, found = len(gram), min(count, len(gram)), None
-        if products := _products_within(_eigh_cost(size), size * size, size, count):
-            found = self._iterate(
-                gram.matmul,
-                random_block(size, _width(count), gram),
-                count,
-                locked=gram[:, :0],
-                noise=lambda vectors: vectors.new_zeros(()),
-                products=min(products, self._max_iter),
-            )
-        values, vectors, _ = found if found and found.converged else spectrum_of(gram, count)
-        if rows < features:
-            vectors = torch.linalg.qr(data.transposed_times(vectors)).Q
-        return Spectrum(values, vectors)
+def _on_smaller_side(data: Dense, goal: Goal, count: int) -> Spectrum:
+    """XᵀX and XXᵀ have the same variances, and X maps the vectors of one to the other's."""
+    shape = tuple(data.rows.shape)
+    tall, worth, found = shape[0] >= shape[1], _worth(shape, count), None
+    if worth.on_gram:
+        iteration = Lanczos(data.rows.new_empty(min(shape), 0), count, _width(count), goal)
+    if worth.on_data:
+        found = iteration.run(data.covariance if tall else data.sample_covariance, worth.on_data)
+    if not (found and found.converged):
+        gram = data.feature_gram() if tall else data.sample_gram()
+        if worth.on_gram and not found:
+            found = iteration.run(lambda block: (block.mT @ gram).mT, worth.on_gram)
+        if not (found and found.converged):
+            found = spectrum_of(gram, count)
+    if tall:
+        return found
+    return Spectrum(found.values, torch.linalg.qr(data.transposed_times(found.vectors)).Q)

@@ -110,6 +110,8 @@ def read_centred(read: Reader, group: Any) -> tuple[Centred, Tensor]:
 class _Reread(Centred):
     """Each product is a pass over the data."""
 
+    rereads = True
+
     def __init__(self, read: Reader, group: Any, total: Summary) -> None:
         self._read, self._group = read, group
         self.samples, self.mean = total.samples, total.mean
