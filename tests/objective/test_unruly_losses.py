@@ -8,6 +8,7 @@ import geoopt
 import pytest
 import torch
 from torch import nn
+from torch.distributions import Bernoulli
 from torch.testing import assert_close
 
 import torch_riemopt as ro
@@ -16,7 +17,7 @@ from support import DOUBLE, Brockett, normal, steps
 pytestmark = pytest.mark.usefixtures("device")
 
 REFUSALS = {
-    "distribution": lambda p: -torch.distributions.Bernoulli(p).log_prob(torch.ones_like(p)).sum(),
+    "distribution": lambda p: -Bernoulli(p, validate_args=True).log_prob(torch.ones_like(p)).sum(),
     "cross entropy": lambda p: nn.functional.binary_cross_entropy(p, torch.ones_like(p)),
     "math": lambda p: 0 * math.log(p.item()) - p.log().sum(),
 }

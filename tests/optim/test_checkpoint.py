@@ -157,11 +157,44 @@ def test_a_subclass_of_a_search_is_restored():
         resumed.load_state_dict(state)
 
 
-@pytest.mark.parametrize("name", version_2.OPTIMIZERS)
-def test_version_2_and_its_pickled_model_still_open(name):
-    saved = torch.load(Path(__file__).with_name("version_2.pt"), weights_only=False)[name]
-    network = saved["model"]
-    resumed = version_2.OPTIMIZERS[name](network.parameters())
+def opened(version, name):
+    saved = torch.load(Path(__file__).with_name(f"version_{version}.pt"), weights_only=False)[name]
+    resumed = version_2.OPTIMIZERS[name](saved["model"].parameters())
     resumed.load_state_dict(saved["optimizer"])
+    return saved, resumed
+
+
+@pytest.mark.parametrize("name", version_2.OPTIMIZERS)
+@pytest.mark.parametrize("version", [2, 3])
+def test_later_versions_and_their_pickled_models_still_open(version, name):
+    saved, resumed = opened(version, name)
+    network = saved["model"]
+    before = {key: value.clone() for key, value in network.state_dict().items()}
     version_2.step(network, resumed, 8)
-    assert_close(dict(network.state_dict()), saved["next"], atol=1e-6, rtol=0)
+    if (version, name) != (2, "StochasticMomentum"):
+        assert_close(dict(network.state_dict()), saved["next"], atol=1e-6, rtol=0)
+        return
+    # Its lengths followed other constants, which are no part of the format.
+    for key, value in network.state_dict().items():
+        step, pinned = ((end - before[key]).flatten() for end in (value, saved["next"][key]))
+        assert step @ pinned >= 0.98 * step.norm() * pinned.norm()
+        assert pinned.norm() / 3 <= step.norm() <= 3 * pinned.norm()
+
+
+def test_the_mean_squares_of_version_2_keep_their_meaning():
+    saved, resumed = opened(2, "StochasticMomentum")
+    migrated = resumed.state_dict()
+    resumed.load_state_dict(migrated)
+    assert_same(resumed.state_dict(), migrated)
+
+    def mean_square(state, fading, fading_of_points):
+        if "points" in state:
+            return state["points"][..., 0] / (1 - fading_of_points ** state["points"][..., 1])
+        square = state["scalars"][2] if "scalars" in state else state["square"]
+        return square / (1 - fading ** state["step"])
+
+    for key, old in saved["optimizer"]["state"].items():
+        new = migrated["state"][key]
+        assert_close(mean_square(new, 0.95, 0.95), mean_square(old, 0.99, 0.999))
+        for entry in old.keys() - {"points", "scalars", "square", "gradient_square"}:
+            assert_same(new[entry], old[entry])

@@ -1,4 +1,4 @@
-"""The run that version_2.pt holds, and how that file was written. Never write it again."""
+"""The run that version_2.pt and later files hold, and how to write that of a new version."""
 
 import copy
 from functools import partial
@@ -10,6 +10,7 @@ from version_1 import batch_loss, model
 
 import torch_riemopt as ro
 from support import DOUBLE, METHODS
+from torch_riemopt.common.format import VERSION
 
 OPTIMIZERS = {method.__name__: method for method in [*METHODS, ro.StochasticMomentum]}
 OPTIMIZERS["RAGD"] = partial(ro.RAGD, lipschitz=20, strong_convexity=1)
@@ -40,5 +41,5 @@ def _saved(method):
 
 
 if __name__ == "__main__":
-    with Path(__file__).with_suffix(".pt").open("xb") as file:
+    with Path(__file__).with_name(f"version_{VERSION}.pt").open("xb") as file:
         torch.save({name: _saved(method) for name, method in OPTIMIZERS.items()}, file)

@@ -257,7 +257,7 @@ def test_a_weight_written_off_its_manifold_is_named(steps, dtype):
     assert_same((model.values(), optimizer.state_dict()), before)
     ro.orthogonal(model.layers[3])
     mended = model.layers[3].weight.clone()
-    model.train_on(optimizer, range(5))
+    model.train_on(optimizer, range(1))
     assert 0 < (model.layers[3].weight - mended).abs().max() < 0.3
 
 

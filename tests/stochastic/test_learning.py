@@ -115,6 +115,34 @@ def test_orthogonality_does_not_drift():
     assert max(orthogonality_error(layer.weight) for layer in layers) < 1e-6
 
 
+def test_a_manifolds_own_retraction_does_not_drift():
+    x = geoopt.ManifoldParameter(frame(6, 3).float(), geoopt.EuclideanStiefelExact())
+    optimizer = ro.StochasticMomentum([x])
+    for _ in range(300):
+        x.grad = torch.randn_like(x)
+        optimizer.step()
+    assert orthogonality_error(x) < 2e-6
+
+
+def test_a_large_rotation_reaches_its_target_and_stays_orthogonal():
+    layer = ro.orthogonal(nn.Linear(256, 256, bias=False))
+    skew = torch.randn(256, 256) / 50
+    target = layer.weight.detach() @ torch.matrix_exp(skew - skew.mT)
+    train(layer.parameters(), lambda: (layer.weight - target).square().sum(), 100)
+    assert (layer.weight - target).norm() < 0.05 and orthogonality_error(layer.weight) < 2e-6
+
+
+@pytest.mark.parametrize("constrain", [ro.orthogonal, lambda layer: layer])
+def test_a_long_momentum_is_not_blown_up_when_the_gradients_cease(constrain):
+    layer = constrain(nn.Linear(6, 3, bias=False))
+    optimizer = ro.StochasticMomentum([{"params": [layer.weight], "momentum": 0.995}])
+    layer.weight.grad = torch.randn(3, 6)
+    for _ in range(700):
+        optimizer.step()
+        layer.weight.grad.zero_()
+    assert layer.weight.abs().max() <= 1
+
+
 @pytest.mark.parametrize("shape", [(2, 9, 6), (2, 40, 6), (1, 300, 256)])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
 def test_the_matrix_sign_keeps_singular_vectors_and_levels_their_values(shape, dtype):

@@ -1,5 +1,7 @@
 """Small batched matrix operations that the manifolds and their geometries share."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -38,8 +40,8 @@ def polar_factor(a: Tensor) -> Tensor:
 
 
 def orthonormality_error(a: Tensor) -> float:
-    gram = a.mH @ a
-    return float((gram - eye_like(gram)).abs().max())
+    products = gram(a)
+    return float((products - eye_like(products)).abs().max())
 
 
 def gram(a: Tensor) -> Tensor:
@@ -54,3 +56,12 @@ def gram(a: Tensor) -> Tensor:
         block = result[..., part, start:] = a[..., part].mH @ a[..., start:]
         result[..., start:, part] = block.mH
     return result
+
+
+def copy_each_(targets: Sequence[Tensor], values: Sequence[Tensor]) -> None:
+    # On CUDA, older releases of torch cannot copy many tensors to another dtype at once.
+    if len(targets) > 1 and targets[0].dtype == values[0].dtype:
+        torch._foreach_copy_(list(targets), list(values))
+    else:
+        for target, value in zip(targets, values, strict=True):
+            target.copy_(value)

@@ -80,26 +80,19 @@ class RiemannianOptimizer(ManifoldOptimizer):
         self._cached_space: tuple[list[Any], Space] | None = None
         self._audit = Audit()
 
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Adds parameters. Only `lr` and `weight_decay` may differ between groups."""
-        shared = self._options if self.param_groups else self.defaults
-        super().add_param_group(dict(param_group))
-        group = self.param_groups[-1]
-        try:
-            for name in self.defaults.keys() - {"momentum"}:
-                if name in _PER_GROUP:
-                    group[name] = options.CHECKS[name](name, group[name])
-                elif param_group.get(name, shared.get(name)) != shared.get(name):
-                    raise ValueError(
-                        f"{name} cannot differ between groups, because all parameters take one "
-                        "step together. Pass it to the constructor."
-                    )
-                else:
-                    group[name] = shared.get(name)
-            self._forms(group["params"])
-        except ValueError:
-            self.param_groups.pop()
-            raise
+    def _admit(self, group: dict[str, Any], given: dict[str, Any]) -> None:
+        shared = self._options if len(self.param_groups) > 1 else self.defaults
+        for name in self.defaults.keys() - {"momentum"}:
+            if name in _PER_GROUP:
+                group[name] = options.CHECKS[name](name, group[name])
+            elif given.get(name, shared.get(name)) != shared.get(name):
+                raise ValueError(
+                    f"{name} cannot differ between groups, because all parameters take one "
+                    "step together. Pass it to the constructor."
+                )
+            else:
+                group[name] = shared.get(name)
+        self._forms(group["params"])
 
     def _forms(self, params: list[Tensor]) -> list[Form]:
         forms = []

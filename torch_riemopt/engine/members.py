@@ -23,6 +23,19 @@ class ManifoldOptimizer(torch.optim.Optimizer):
         self._forget()
         super().__init__(params, defaults)
 
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Adds parameters, which may have their own `lr` and `weight_decay`."""
+        super().add_param_group(dict(param_group))
+        try:
+            self._admit(self.param_groups[-1], param_group)
+        except ValueError:
+            self.param_groups.pop()
+            raise
+
+    def _admit(self, group: dict[str, Any], given: dict[str, Any]) -> None:
+        """Checks and completes the newest `group`, for which the user wrote `given`."""
+        raise NotImplementedError
+
     def _forget(self) -> None:
         """Empties what is not saved, and can be found again."""
         self._constraints: dict[Tensor, Constraint | None] = {}

@@ -108,6 +108,10 @@ class Geometry(abc.ABC):
         """The cheapest sound vector transport from `p` to `q`."""
         return self.tangent(q, v)
 
+    def far_transport(self, p: Point, q: Point, v: Tensor) -> Tensor:
+        """A cheap transport that stays near the parallel one over a `longest_stride`."""
+        return self.transport(p, q, v)
+
     def carry(self, p: Point, q: Point, rows: Tensor) -> Tensor:
         """`gradient` at `q` of the first row and `transport` of the others. May reuse `rows`."""
         if self.framed:

@@ -6,6 +6,7 @@ from itertools import compress
 import torch
 from torch import Tensor
 
+from ..common.matrix import copy_each_
 from .base import Point
 from .form import Form
 
@@ -114,9 +115,4 @@ class Block:
         params, values = self.params, self.pieces(batch)
         if chosen is not None:
             params, values = list(compress(params, chosen)), list(compress(values, chosen))
-        # On CUDA, older releases of torch cannot copy many tensors to another dtype at once.
-        if len(params) > 1 and params[0].dtype == batch.dtype:
-            torch._foreach_copy_(params, values)
-        else:
-            for param, value in zip(params, values, strict=True):
-                param.copy_(value)
+        copy_each_(params, values)

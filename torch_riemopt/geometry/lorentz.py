@@ -34,7 +34,7 @@ class Lorentz(Geometry):
 
     manifold: geoopt.Lorentz
     framed = True
-    longest_stride = 0.8
+    longest_stride = 3.0
 
     def point(self, x: Tensor) -> Point:
         return Point(x, self.manifold.k.detach().to(x).sqrt())
@@ -77,3 +77,5 @@ class Lorentz(Geometry):
         u = self.embed(p, v)
         along = _minkowski(q.x - p.x, u) / (p.factor**2 - _minkowski(p.x, q.x))
         return self.coordinates(q, u + along * (p.x + q.x))
+
+    far_transport = parallel

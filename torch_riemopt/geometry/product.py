@@ -95,6 +95,9 @@ class Product(Geometry):
     def transport(self, p: Point, q: Point, v: Tensor) -> Tensor:
         return self._each("transport", p, q, v)
 
+    def far_transport(self, p: Point, q: Point, v: Tensor) -> Tensor:
+        return self._each("far_transport", p, q, v)
+
     def carry(self, p: Point, q: Point, rows: Tensor) -> Tensor:
         return self._each("carry", p, q, rows)
 

@@ -22,7 +22,7 @@ class SPD(Geometry):
     """
 
     framed = lasting_factor = True
-    longest_stride = 0.25
+    longest_stride = 0.15
 
     def point(self, x: Tensor) -> Point:
         return Point(x, cholesky_or_nan(x))

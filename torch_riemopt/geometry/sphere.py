@@ -14,7 +14,7 @@ class Sphere(Geometry):
     #: The geoopt manifold, if it restricts the sphere to a subspace.
     restriction: geoopt.Sphere | None = None
     retract_by_exp: bool = False
-    longest_stride = 0.1
+    longest_stride = 0.25
 
     _dot, _norm = staticmethod(dot), staticmethod(norm)
 

@@ -15,7 +15,7 @@ class Stereographic(Geometry):
 
     manifold: geoopt.Stereographic
     framed = True
-    longest_stride = 0.8
+    longest_stride = 3.0
 
     def curvature_parameters(self) -> list[Tensor]:
         return list(self.manifold.parameters())
@@ -65,3 +65,5 @@ class Stereographic(Geometry):
 
     def parallel(self, p: Point, q: Point, v: Tensor) -> Tensor:
         return self.manifold.gyration(q.x, -p.x, v)
+
+    far_transport = parallel

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..common.matrix import eye_like, q_factor, sym
+from ..common.matrix import eye_like, gram, q_factor, sym
 from ..manifolds.orthonormal import SpecialOrthogonal, orthonormal_violation
 from .base import Geometry, Point
 
@@ -22,19 +22,21 @@ def _gram_schmidt(a: Tensor) -> Tensor:
     return columns.movedim((0, 1), (-1, -2)).contiguous()
 
 
-def _cholesky_qr(a: Tensor, gram: Tensor | None) -> Tensor:
-    factor, _ = torch.linalg.cholesky_ex(a.mH @ a if gram is None else gram)
+def _cholesky_qr(a: Tensor, products: Tensor | None) -> Tensor:
+    factor, _ = torch.linalg.cholesky_ex(gram(a) if products is None else products)
     return torch.linalg.solve_triangular(factor.mH, a, upper=True, left=False)
 
 
 def orthonormalise(a: Tensor, length: float) -> Tensor:
     """The Q factor of a point plus a tangent vector that is no longer than `length`."""
     # aᴴa = I + vᴴv for the tangent vector v, which bounds the condition number.
-    gram = None
+    products = None
     if length > 3 and a.ndim > 2 and a.is_cpu:
         # The matrices of a batch share the length. On a GPU, measuring would cost a transfer.
-        gram = a.mH @ a
-        length = min(length, math.sqrt(torch.linalg.matrix_norm(gram - eye_like(gram)).max()))
+        products = gram(a)
+        length = min(
+            length, math.sqrt(torch.linalg.matrix_norm(products - eye_like(products)).max())
+        )
     if length > 300:
         return q_factor(a)
     eps, condition = torch.finfo(a.dtype).eps, math.hypot(1, length)
@@ -43,7 +45,7 @@ def orthonormalise(a: Tensor, length: float) -> Tensor:
         q, error = _gram_schmidt(a), eps * condition
     else:
         # Cholesky QR is the fastest, but loses more orthogonality.
-        q, error = _cholesky_qr(a, gram), eps * condition**2
+        q, error = _cholesky_qr(a, products), eps * condition**2
     while error > 10 * eps:
         # A Newton-Schulz step squares the error.
         q, error = (q @ (q.mH @ q)).mul_(-0.5).add_(q, alpha=1.5), error * error

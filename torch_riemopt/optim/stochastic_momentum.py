@@ -22,6 +22,7 @@ from ..stochastic.weight import (
     adopt_outside_writes,
     batches,
     match_precision,
+    merged,
     working_dtype,
 )
 
@@ -51,7 +52,7 @@ class StochasticMomentum(ManifoldOptimizer):
         weight_decay: float = 0.0,
         module: nn.Module | None = None,
     ) -> None:
-        defaults = {"lr": lr, "weight_decay": weight_decay, "momentum": 0.9, **stamp(saved.KIND)}
+        defaults = {"lr": lr, "weight_decay": weight_decay, "momentum": 0.8, **stamp(saved.KIND)}
         super().__init__(params, defaults, module)
 
     def _forget(self) -> None:
@@ -59,18 +60,11 @@ class StochasticMomentum(ManifoldOptimizer):
         self._forms: dict[Tensor, tuple[tuple[Any, ...], Form]] = {}
         self._fingerprints: dict[Tensor, Tensor] = {}
 
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Adds parameters, which may have their own `lr` and `weight_decay`."""
-        super().add_param_group(dict(param_group))
-        group = self.param_groups[-1]
-        try:
-            group["lr"] = validate.rate(group["lr"])
-            group["weight_decay"] = validate.non_negative("weight_decay", group["weight_decay"])
-            validate.within("momentum", group["momentum"], 0, 0.9999, "at least 0 and below 1")
-            self._forms_of(group["params"])
-        except ValueError:
-            self.param_groups.pop()
-            raise
+    def _admit(self, group: dict[str, Any], given: dict[str, Any]) -> None:
+        group["lr"] = validate.rate(group["lr"])
+        group["weight_decay"] = validate.non_negative("weight_decay", group["weight_decay"])
+        validate.within("momentum", group["momentum"], 0, 0.9999, "at least 0 and below 1")
+        self._forms_of(group["params"])
 
     def _forms_of(self, params: list[Tensor]) -> list[Form]:
         forms = []
@@ -98,6 +92,10 @@ class StochasticMomentum(ManifoldOptimizer):
                 if torch.is_autocast_enabled(kind):
                     stack.enter_context(torch.autocast(kind, enabled=False))
             if weights:
+                # This makes small operations cheaper, but tensors of other types cannot bear it,
+                # and a user's own manifold may call autograd.
+                if all(type(w.grad) is Tensor and w.form.geometry.stackable for w in weights):
+                    stack.enter_context(torch.inference_mode())
                 self._step(weights)
             elif isinstance(loss, Tensor) and loss.requires_grad:
                 warnings.warn(
@@ -154,6 +152,8 @@ class StochasticMomentum(ManifoldOptimizer):
         if free := [weight for weight in moving if weight.form.plain]:
             plain.update(free, [evidence[weight] for weight in free], entries)
         constrained = [weight for weight in moving if not weight.form.plain]
+        for weight in constrained:
+            weight.count_step()
         for alike in _alike(constrained):
             update = frames.update if alike[0].form.geometry.has_frames else points.update
             for members in batches(alike, entries):
@@ -167,8 +167,7 @@ class StochasticMomentum(ManifoldOptimizer):
             refuse_trained_hyperboloid(form.geometry, self._trains)
         value = whole(param).to(working_dtype(param))
         if "master" in weight.state:
-            master = whole(weight.value)
-            value = torch.where(master.to(param.dtype) == whole(param), master, value)
+            value = merged(whole(weight.value), whole(param))
         amount, words = drift(form.geometry, form.point_of(value))
         if not amount <= tolerance(param.dtype):
             raise self._off_manifold(param, words)
@@ -181,7 +180,8 @@ class StochasticMomentum(ManifoldOptimizer):
         def set_aside(_: torch.optim.Optimizer, given: dict[str, Any]) -> dict[str, Any]:
             # torch would cast the state to each parameter's dtype, and so round the masters.
             restored.update(saved.restore(given, params, self._forms_of(params), self._name))
-            return {**given, "state": {}}
+            groups = [group | stamp(saved.KIND) for group in given["param_groups"]]
+            return {**given, "state": {}, "param_groups": groups}
 
         with (
             self.register_load_state_dict_pre_hook(set_aside),
@@ -191,10 +191,9 @@ class StochasticMomentum(ManifoldOptimizer):
 
 
 def _alike(weights: list[Weight]) -> list[list[Weight]]:
-    """The weights that can go through their geometry as one batch. Counts the step of each."""
+    """The weights that can go through their geometry as one batch."""
     found: dict[Any, list[Weight]] = {}
     for weight in weights:
-        weight.count_step()
         param, form = weight.param, weight.form
         key = form, param.shape, param.dtype, param.device, is_sharded(param), id(weight.group)
         found.setdefault(key if form.geometry.stackable else weight, []).append(weight)

@@ -58,7 +58,7 @@ class Lanczos:
         # In exact arithmetic, the next image has no part along the basis before `_recent`.
         self._used = self._recent = 0
         self._next = self._new_directions(self._random(width))
-        self._due = self.products + usual_products(self._count, width) - 2
+        self._due: float = self.products + usual_products(self._count, width) - 2
         self._last = self.products, math.inf
         #: How many more products it would take at the latest rate.
         self._remaining = 0.0

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..common.matrix import copy_each_
 from ..common.shards import is_sharded, local, own_rows, whole
 from ..geometry.base import Point
 from .length import memory, new_sums, sampled_columns
@@ -24,24 +25,21 @@ class Batch:
     def __init__(self, weights: Sequence[Weight]) -> None:
         self.weights, first = weights, weights[0]
         self.form, self.geometry = first.form, first.form.geometry
-        self.lr, self.momentum = first.lr, first.group["momentum"]
+        self.lr, self.momentum, self.fading = first.lr, first.group["momentum"], first.fading
         self.dtype = working_dtype(first.param)
+        self.learns = not all(weight.grown for weight in weights)
         self._shape, self._sharded = first.param.shape, is_sharded(first.param)
 
-    def _stack(self, tensors: Sequence[Tensor]) -> Tensor:
-        tensors = [whole(tensor) for tensor in tensors] if self._sharded else list(tensors)
-        return tensors[0].detach()[None] if len(tensors) == 1 else torch.stack(tensors)
+    def _stack(self, tensors: list[Tensor]) -> Tensor:
+        tensors = [whole(tensor) for tensor in tensors] if self._sharded else tensors
+        return tensors[0].unsqueeze(0) if len(tensors) == 1 else torch.stack(tensors)
 
     def _unstack(self, targets: Sequence[Tensor], stack: Tensor) -> None:
-        values = list(stack.unbind())
         if self._sharded:
-            values = [own_rows(v, target) for v, target in zip(values, targets, strict=True)]
-            targets = [local(target) for target in targets]
-        if targets[0].dtype == stack.dtype:
-            torch._foreach_copy_(list(targets), values)
-        else:
-            for target, value in zip(targets, values, strict=True):
-                target.copy_(value)
+            values = [own_rows(v, target) for v, target in zip(stack, targets, strict=True)]
+            copy_each_([local(target) for target in targets], values)
+        elif not stack.data_ptr() or stack.data_ptr() != targets[0].data_ptr():
+            copy_each_(targets, stack.unbind())
 
     def load(self, key: str) -> Tensor:
         """It may be the state's own memory."""
@@ -92,23 +90,23 @@ class Batch:
 
     def learn_length(
         self, scalars: Tensor, gradient: Tensor, per_entry: float, bounds: tuple[float, float]
-    ) -> Tensor:
-        """Each weight's length within `bounds`, by the rule of `length.py`. Updates `scalars`.
+    ) -> None:
+        """Updates the lengths in `scalars`, within `bounds`, by the rule of `length.py`.
 
-        `gradient` is a sample, and `per_entry` is the size of an entry in a step of length 1.
+        `gradient` is a sample. A length of 1 is called for at the distance `per_entry`.
         """
         length, gain, _ = scalars.unbind(1)
         rows = len(self.weights), -1
         travel, pull = self.load("travel"), self.load("pull").add_(gradient, alpha=self.lr)
         gain.sub_((gradient.conj() * travel).real.reshape(rows).sum(1), alpha=self.lr)
-        distance = gain / (per_entry * pull.abs().reshape(rows).sum(1))
+        distance = gain / pull.abs().reshape(rows).sum(1).mul_(per_entry)
         length.clamp_(min=bounds[0])
         grown = torch.fmax(length, distance.nan_to_num(0, 0)).clamp_(max=min(bounds[1], 1e18))
         fade = (length / grown).square_()
         fade *= self.numbers([memory(weight.state["step"]) for weight in self.weights], fade)
         self.store("pull", pull.mul_(self.each(fade, pull)))
         gain.mul_(fade)
-        return length.copy_(grown)
+        length.copy_(grown)
 
-    def add_travel(self, step: Tensor) -> None:
-        self.store("travel", self.load("travel").add_(self.sample(step)))
+    def add_travel(self, sample: Tensor) -> None:
+        self.store("travel", self.load("travel").add_(sample))

@@ -5,19 +5,22 @@ for hidden layers in neural networks"). That angle is each weight's learned leng
 the recent gradients agree.
 """
 
+import math
 from functools import cache
 
 import torch
 from torch import Tensor
 
+from ..geometry.base import Point
+from ..geometry.square import Square
 from .batch import Batch
 from .length import settling
-from .weight import FADING
+from .weight import Weight
 
 #: The first and the longest length, in radians.
-LENGTHS = (0.005, 0.06)
-#: The norm of the momentum over that of the gradients, when those are independent noise.
-NOISE = 0.28
+LENGTHS = (0.005, 0.11)
+#: The length over the estimated distance, which is a lower bound.
+BOLDNESS = 1.5
 #: The most by which agreeing gradients lengthen a step.
 MOST_AGREEMENT = 2.5
 
@@ -28,14 +31,20 @@ _ROUNDS = 3
 _LARGE = 256
 
 
+def longest(weight: Weight) -> float:
+    return LENGTHS[1] * settling(weight.state["step"])
+
+
 def update(batch: Batch) -> None:
     geometry, beta = batch.geometry, batch.momentum
     states = [weight.state for weight in batch.weights]
     point, scalars = batch.point(), batch.load("scalars")
     gradient = batch.gradient(point)
-    *_, rows, _ = gradient.shape
-    length = batch.learn_length(scalars, batch.sample(gradient), rows**-0.5, LENGTHS)
-    square = scalars[:, 2].lerp_(_norms(gradient).square_(), 1 - FADING)
+    if batch.learns:
+        per_entry = gradient.shape[-2] ** -0.5 / BOLDNESS
+        batch.learn_length(scalars, batch.sample(gradient), per_entry, LENGTHS)
+    length, _, square = scalars.unbind(1)
+    square.lerp_(_norms(gradient).square_(), 1 - batch.fading)
     batch.store("scalars", scalars)
 
     # The momentum needs no transport: the step made from it is projected.
@@ -45,21 +54,36 @@ def update(batch: Batch) -> None:
     del gradient, momentum
     # Both averages start from zero.
     unbias = [
-        (1 - FADING ** state["step"]) ** 0.5 / (beta * state["momentum_mass"] + 1 - beta)
+        (1 - batch.fading ** state["step"]) ** 0.5 / (beta * state["momentum_mass"] + 1 - beta)
         for state in states
     ]
     typical = square.sqrt().clamp_min_(1e-30)
     direction *= batch.each(batch.numbers(unbias, typical) / typical, direction)
-    agreement = _norms(direction).div_(NOISE).square_().clamp_(max=MOST_AGREEMENT)
-    longest = batch.numbers([LENGTHS[1] * settling(state["step"]) for state in states], length)
-    angle = length.clamp(max=longest) * agreement * -batch.lr
+    agreement = _norms(direction).div_(_noise(beta)).square_().clamp_(max=MOST_AGREEMENT)
+    bounds = batch.numbers([longest(weight) for weight in batch.weights], length)
+    angle = agreement.mul_(length.clamp(max=bounds)).mul_(-batch.lr)
 
+    direction = direction.to(_coarsest(direction))
     direction = matrix_sign(direction)
-    step = geometry.tangent_(point, direction).mul_(batch.each(angle, direction))
+    if isinstance(geometry, Square):
+        # Turning the point by a coarse direction needs no finer product; the retraction mends it.
+        direction = geometry.tangent(point, direction)
+        step = geometry.embed(Point(point.x.to(direction.dtype)), direction).to(batch.dtype)
+        geometry = geometry.ambient
+    else:
+        step = direction = geometry.tangent_(point, direction.to(batch.dtype))
+    if batch.learns:
+        direction = batch.sample(direction)
+        batch.add_travel(direction * batch.each(angle, direction))
     del direction
-    batch.add_travel(step)
+    step *= batch.each(angle, step)
     # This bounds the spectral norm, which is all that the choice of a retraction's kernel needs.
     batch.write(geometry.retract(point, step, 1.21 * batch.lr * LENGTHS[1] * MOST_AGREEMENT))
+
+
+def _noise(beta: float) -> float:
+    """The norm of Nesterov's momentum over that of the gradients, if those are independent."""
+    return math.sqrt((1 - beta**2) ** 2 + beta**4 * (1 - beta) / (1 + beta))
 
 
 def _norms(batch: Tensor) -> Tensor:
@@ -76,28 +100,31 @@ def _has_fast_bfloat16(device: torch.device) -> bool:
     return any(features.get(name) for name in ("avx512_bf16", "amx_bf16"))
 
 
+def _coarsest(a: Tensor) -> torch.dtype:
+    large = a.dtype == torch.float32 and a.shape[-1] >= _LARGE
+    return torch.bfloat16 if large and _has_fast_bfloat16(a.device) else a.dtype
+
+
 def matrix_sign(a: Tensor) -> Tensor:
     """Tall matrices with their singular values moved near 1, except those below about 2% of all."""
-    shape, dtype = a.shape, a.dtype
-    rows, columns = shape[-2:]
-    coarse = dtype == torch.float32 and columns >= _LARGE and _has_fast_bfloat16(a.device)
-    a = a.flatten(0, -3).to(torch.bfloat16 if coarse else dtype)
-    gram = a.mH @ a
+    *_, rows, columns = shape = a.shape
+    a = a.flatten(0, -3)
+    gram = torch.bmm(a.mH, a)
     bound = torch.linalg.matrix_norm(gram, keepdim=True).clamp_min_(1e-30)
     gram /= bound
     # On a tall matrix, the rounds can run on its small Gram matrix, if that is precise enough.
-    deferred = rows > 2 * columns and not coarse
+    deferred = rows > 2 * columns and a.dtype != torch.bfloat16
     product = None
     for done in range(_ROUNDS):
         factor = torch.baddbmm(gram, gram, gram, beta=_POLYNOMIAL[1], alpha=_POLYNOMIAL[2])
         factor.diagonal(0, 1, 2).add_(_POLYNOMIAL[0])
         more = done + 1 < _ROUNDS
         if deferred:
-            gram = factor @ gram @ factor if more else gram
-            product = factor * bound.rsqrt() if product is None else product @ factor
+            gram = factor.bmm(gram).bmm(factor) if more else gram
+            product = factor.mul_(bound.rsqrt()) if product is None else product.bmm(factor)
         else:
             del gram
-            a = a @ (factor if done else factor.mul_(bound.rsqrt()))
+            a = a.bmm(factor if done else factor.mul_(bound.rsqrt()))
             del factor
-            gram = a.mH @ a if more else a
-    return (a if product is None else a @ product).to(dtype).view(shape)
+            gram = torch.bmm(a.mH, a) if more else a
+    return (a if product is None else a.bmm(product)).view(shape)

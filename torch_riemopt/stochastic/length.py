@@ -22,7 +22,7 @@ Count = TypeVar("Count", float, Tensor)
 #: The sums remember about this share of the steps so far, and at most this many.
 MEMORY_SHARE, LONGEST_MEMORY = 0.25, 200
 #: After this many steps, the decline of `settling` has reached 1/√2.
-SETTLING_STEPS = 100
+SETTLING_STEPS = 50
 
 
 def sampled_columns(shape: Sequence[int]) -> tuple[slice, ...]:

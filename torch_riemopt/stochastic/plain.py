@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..common.shards import local
 from .length import memory, new_sums, sampled_columns, settling
-from .weight import FADING, Weight, adopt_outside_writes, batches, real, zeros
+from .weight import Weight, adopt_outside_writes, batches, real, zeros
 
 #: Short enough for pretrained weights.
 FIRST_LENGTH = 2e-4
@@ -25,8 +25,9 @@ LONGEST = 1e12
 LEAST_SCALE = 0.02
 #: Adam's ε, relative to all gradients. It keeps one that is mere rounding from being blown up.
 EPSILON = 1e-4
-#: The length over the estimated distance, which is a lower bound.
-BOLDNESS = 1.25
+#: The length over the estimated distance, at the length that suits most new networks. It is more
+#: below that length and less above, by the power PULL of their ratio, but never below LEAST.
+BOLDNESS, USUAL_LENGTH, PULL, LEAST = 1.25, 0.1, 0.25, 0.5
 #: The first estimates count 1 + HASTE times more, so that a short run does not spend itself on
 #: finding the length. The surplus falls to 1/e in HASTY_STEPS.
 HASTE, HASTY_STEPS = 1.5, 25
@@ -70,9 +71,11 @@ def update(weights: Sequence[Weight], evidence: Sequence[Evidence], entries: flo
             scale = math.sqrt(seen.value_square / weight.param.numel())
             state["size"] = math.sqrt(max(scale, LEAST_SCALE))
         weight.count_step()
-        state["gradient_square"] += (1 - FADING) * (seen.gradient_square - state["gradient_square"])
+        state["gradient_square"] += (1 - weight.fading) * (
+            seen.gradient_square - state["gradient_square"]
+        )
     length = _learned_length(weights, evidence)
-    squares = sum(w.state["gradient_square"] / (1 - FADING ** w.state["step"]) for w in weights)
+    squares = sum(w.state["gradient_square"] / (1 - w.fading ** w.state["step"]) for w in weights)
     epsilon = EPSILON * math.sqrt(squares / sum(w.param.numel() for w in weights))
     slopes = {weight: seen.slope for weight, seen in zip(weights, evidence, strict=True)}
     for batch in batches(weights, entries):
@@ -87,8 +90,10 @@ def _learned_length(weights: Sequence[Weight], evidence: Sequence[Evidence]) -> 
         gain += share * state["gain"]
         pull += share * state["size"] * seen.pull
     haste = 1 + HASTE * math.exp(-max(weight.state["step"] for weight in weights) / HASTY_STEPS)
-    estimate = BOLDNESS * haste * gain / pull if pull > 0 else 0.0
-    return max(min(LONGEST, estimate), *(weight.state["length"] for weight in weights))
+    length = max(weight.state["length"] for weight in weights)
+    boldness = max(BOLDNESS * (USUAL_LENGTH / length) ** PULL, LEAST)
+    estimate = boldness * haste * gain / pull if pull > 0 else 0.0
+    return max(min(LONGEST, estimate), length)
 
 
 def _move(weights: list[Weight], length: float, slopes: list[float], epsilon: float) -> None:
@@ -109,7 +114,9 @@ def _move(weights: list[Weight], length: float, slopes: list[float], epsilon: fl
         if weight.group["weight_decay"]:
             local(weight.value).mul_(math.exp(-rate * weight.group["weight_decay"]))
         # Both averages start from zero.
-        rate *= math.sqrt(1 - FADING ** state["step"]) / (beta * state["momentum_mass"] + 1 - beta)
+        rate *= math.sqrt(1 - weight.fading ** state["step"]) / (
+            beta * state["momentum_mass"] + 1 - beta
+        )
         rates.append(-rate)
         nesterov.append(-rate * beta)
         fresh.append(-rate * (1 - beta))
@@ -119,8 +126,8 @@ def _move(weights: list[Weight], length: float, slopes: list[float], epsilon: fl
     squares, pulls = held("square"), held("pull")
     for momentum, grad, weight in zip(momenta, grads, weights, strict=True):
         momentum.lerp_(grad, 1 - weight.group["momentum"])
-    torch._foreach_mul_(squares, FADING)
-    torch._foreach_addcmul_(squares, grads, grads, 1 - FADING)
+    torch._foreach_mul_(squares, [weight.fading for weight in weights])
+    torch._foreach_addcmul_(squares, grads, grads, [1 - weight.fading for weight in weights])
     roots = torch._foreach_sqrt(squares)
     torch._foreach_add_(roots, max(epsilon, 1e-20))
     torch._foreach_addcdiv_(values, momenta, roots, nesterov)

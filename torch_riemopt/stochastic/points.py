@@ -11,16 +11,15 @@ import torch
 from torch import Tensor
 
 from ..common.shards import zeros_by_rows
-from ..geometry.base import Point
 from ..geometry.form import Form
 from .batch import Batch
 from .length import settling
-from .weight import working_dtype
+from .weight import Weight, working_dtype
 
-#: The factor by which the mean square of a point's gradients fades each time that it has one.
-FADING = 0.999
+#: The length over the estimated distance, which is a lower bound, if a unit limits the length.
+BOLDNESS = 2.5
 #: The first length: this share of the longest, or a fixed one where the manifold has no unit.
-FIRST_SHARE, FIRST_WITHOUT_UNIT = 0.2, 1e-4
+FIRST_SHARE, FIRST_FREE = 0.2, 1e-4
 
 
 def new_state(param: Tensor, form: Form) -> dict[str, Any]:
@@ -29,6 +28,12 @@ def new_state(param: Tensor, form: Form) -> dict[str, Any]:
     if len(shape) == 1:
         return {"points": torch.zeros(shape, dtype=dtype, device=param.device)}
     return {"points": zeros_by_rows(param, shape, dtype)}
+
+
+def longest(weight: Weight) -> float:
+    form = weight.form
+    columns = form.shape[-2 if form.transposed else -1] if form.ndim == 2 else 1
+    return form.geometry.longest_stride * math.sqrt(columns)
 
 
 def update(batch: Batch) -> None:
@@ -47,22 +52,30 @@ def update(batch: Batch) -> None:
     present = norm_square > 0
     points = batch.load("points")
     square, visits, momentum_mass = (column.view(per_point) for column in points.unbind(-1))
-    square.copy_(torch.where(present, square.lerp(norm_square, 1 - FADING), square))
+    torch.where(present, square.lerp(norm_square, 1 - batch.fading), square, out=square)
     visits.add_(present)
     momentum_mass.mul_(beta).add_(1 - beta).mul_(present)
     batch.store("points", points)
 
+    scalars = batch.load("scalars")
     # The length is a distance in the metric, so its evidence must be in the metric's units too.
     stretch: Tensor | float = 1.0
-    if not geometry.orthonormal:
-        stretch = torch.where(present, norm_square / totals(gradient.abs().square()), 0).sqrt()
-    length = _length(batch, point, batch.sample(gradient * stretch), visits)
+    if batch.learns:
+        if not geometry.orthonormal:
+            stretch = torch.where(present, norm_square / totals(gradient.abs().square()), 0).sqrt()
+        most = longest(batch.weights[0])
+        first, boldness = (FIRST_SHARE * most, BOLDNESS) if most < math.inf else (FIRST_FREE, 1)
+        per_entry = math.sqrt(visits.numel() / point.x.numel()) / boldness
+        batch.learn_length(scalars, batch.sample(gradient * stretch), per_entry, (first, most))
+        batch.store("scalars", scalars)
+    # A point that is seldom in the batch is still young.
+    length = batch.each(scalars[:, 0], point.x) * settling(visits)
 
     momentum = batch.seen(batch.load("momentum")).lerp(gradient, 1 - beta)
     rate = (
         -batch.lr
         * length
-        * ((1 - FADING**visits) / square).sqrt()
+        * ((1 - batch.fading**visits) / square).sqrt()
         / (beta * momentum_mass + 1 - beta)
     )
     step = geometry.tangent(point, gradient.lerp(momentum, beta))
@@ -71,18 +84,12 @@ def update(batch: Batch) -> None:
 
     moved = geometry.point(geometry.retract(point, step, math.inf))
     taken = present & (totals(geometry.is_lost(moved)) == 0)
-    batch.add_travel(step * (taken * stretch))
-    momentum = torch.where(taken, geometry.transport(point, moved, momentum), 0)
+    if batch.learns:
+        batch.add_travel(batch.sample(step * (taken * stretch)))
+    momentum = torch.where(taken, geometry.far_transport(point, moved, momentum), 0)
     batch.store("momentum", batch.stored(momentum))
-    batch.write(torch.where(taken, moved.x, point.x))
-
-
-def _length(batch: Batch, point: Point, gradient: Tensor, visits: Tensor) -> Tensor:
-    longest, scalars = batch.geometry.longest_stride, batch.load("scalars")
-    longest *= math.sqrt(point.x.shape[-1]) if batch.form.ndim == 2 else 1
-    first = FIRST_SHARE * longest if longest < math.inf else FIRST_WITHOUT_UNIT
-    per_entry = math.sqrt(visits.numel() / point.x.numel())
-    length = batch.learn_length(scalars, gradient, per_entry, (first, longest))
-    batch.store("scalars", scalars)
-    # A point that is seldom in the batch is still young.
-    return batch.each(length, point.x) * settling(visits)
+    x = torch.where(taken, moved.x, point.x)
+    if not geometry.stackable:
+        # A manifold's own retraction may let rounding add up over the steps.
+        x = torch.where(taken, geometry.snap(geometry.point(x)), x)
+    batch.write(x)

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ..common.format import checked_version
+from ..common.shards import local
 from ..geometry.form import Form
 from . import batch, plain, points
-from .weight import state_for, zeros
+from .weight import fading, state_for, zeros
 
 KIND = "StochasticMomentum"
 
@@ -29,11 +30,11 @@ def restore(
     name: Callable[[Tensor], str],
 ) -> dict[Tensor, dict[str, Any]]:
     """A checked copy of each parameter's state."""
-    checked_version(saved, KIND)
-    keys = [key for group in saved["param_groups"] for key in group["params"]]
+    version = checked_version(saved, KIND)
+    groups = {key: group for group in saved["param_groups"] for key in group["params"]}
     restored = {}
     # torch refuses another number of parameters.
-    for key, param, form in zip(keys, params, forms, strict=False):
+    for (key, group), param, form in zip(groups.items(), params, forms, strict=False):
         if state := saved["state"].get(key):
             wanted = new_state(torch.empty(param.shape, dtype=param.dtype, device="meta"), form)
             if _shapes(state) != _shapes(wanted):
@@ -43,7 +44,23 @@ def restore(
                     "same constraints."
                 )
             restored[param] = {entry: state_for(param, value) for entry, value in state.items()}
+            if version == 2:
+                _from_version_2(restored[param], fading(group))
     return restored
+
+
+def _from_version_2(state: dict[str, Any], now: float) -> None:
+    """Its mean squares faded more slowly, and so had gathered less of their weight."""
+    if "points" in state:
+        square, visits, _ = local(state["points"]).unbind(-1)
+        square *= ((1 - now**visits) / (1 - 0.999**visits)).nan_to_num(1)
+    elif steps := state["step"]:
+        factor = (1 - now**steps) / (1 - 0.99**steps)
+        if "scalars" in state:
+            state["scalars"][2] *= factor
+        else:
+            state["square"] *= factor
+            state["gradient_square"] *= factor
 
 
 def _shapes(state: dict[str, Any]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..common.shards import add_over_ranks, local
-from . import plain
+from . import frames, plain, points
 from .weight import Weight, real, working_dtype
 
 
@@ -35,19 +35,20 @@ def fingerprints(weights: Sequence[Weight]) -> dict[Tensor, Tensor]:
 
 
 def survey(weights: Sequence[Weight], left: dict[Tensor, Tensor]) -> Survey:
-    """Also sets each weight's `lr`. `left` holds the fingerprints from earlier steps."""
-    constrained = [weight for weight in weights if not weight.form.plain]
-    now = fingerprints(constrained)
+    """Also sets each weight's `lr` and `grown`. `left` holds earlier steps' fingerprints."""
+    now = fingerprints([weight for weight in weights if not weight.form.plain])
     squares = torch._foreach_pow(_norms([weight.grad for weight in weights]), 2)
     values: list[Tensor] = []
-    sources: list[Tensor] = []
+    sources: list[Tensor | None] = []
     for weight, square in zip(weights, squares, strict=True):
+        param = weight.param
         if weight.form.plain:
-            own = plain.measure(weight, square)
+            values += plain.measure(weight, square)
+            sources += [param] * len(plain.Evidence._fields)
         else:
-            own = [square, _change(weight, now[weight.param], left.get(weight.param))]
-        values += own
-        sources += [weight.param] * len(own)
+            values += square, _change(weight, now[param], left.get(param))
+            values.append(weight.state["scalars"][0])
+            sources += param, param, None
     device = values[0].device
     totals = add_over_ranks(torch.stack([value.to(device) for value in values]), sources)
     # A rate on the device travels with the rest.
@@ -63,9 +64,12 @@ def survey(weights: Sequence[Weight], left: dict[Tensor, Tensor]) -> Survey:
             found.evidence[weight] = plain.Evidence(*islice(numbers, len(plain.Evidence._fields)))
             square_on_host = found.evidence[weight].gradient_square
         else:
-            square_on_host, change = islice(numbers, 2)
+            square_on_host, change, length = islice(numbers, 3)
             if change != 0:
                 found.rewritten.append(weight)
+            longest = frames.longest if weight.form.geometry.has_frames else points.longest
+            # The device holds the bound in its own precision.
+            weight.grown = length >= (1 - 1e-6) * longest(weight)
         if not math.isfinite(square_on_host):
             found.broken.append(weight)
     rates = {key: next(numbers) if key in far else float(lr) for key, lr in lrs.items()}
@@ -80,4 +84,4 @@ def _change(weight: Weight, now: Tensor, before: Tensor | None) -> Tensor:
     if "master" in weight.state:
         param = local(weight.param)
         return (local(weight.value).to(param.dtype) != param).sum(dtype=now.dtype)
-    return (now - before).abs()
+    return (now - before).abs_()

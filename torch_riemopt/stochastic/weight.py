@@ -11,7 +11,12 @@ from ..common.shards import local, zeros_by_rows
 from ..geometry.form import Form
 
 #: The factor by which the mean square of the gradients fades at each step.
-FADING = 0.99
+FADING = 0.95
+
+
+def fading(group: dict[str, Any]) -> float:
+    """A mean square that faded faster than the momentum would blow their quotient up."""
+    return max(FADING, group["momentum"])
 
 
 @dataclass(slots=True, eq=False)
@@ -23,11 +28,17 @@ class Weight:
     group: dict[str, Any]
     #: The group's, once it is on the host.
     lr: float = 0.0
+    #: Whether a constrained weight's length has reached its bound, and needs no more evidence.
+    grown: bool = False
 
     @property
     def value(self) -> Tensor:
         """What the update moves: the parameter, or its float32 master if it has half precision."""
         return self.state.get("master", self.param)
+
+    @property
+    def fading(self) -> float:
+        return fading(self.group)
 
     def count_step(self) -> None:
         """Also keeps the total weight of the gradients in the momentum, which starts from 0."""
@@ -66,10 +77,14 @@ def state_for(param: Tensor, value: Any) -> Any:
     return value.to(param.device, dtype if value.is_complex() else dtype.to_real(), copy=True)
 
 
-def adopt_outside_writes(weight: Weight) -> None:
+def merged(master: Tensor, param: Tensor) -> Tensor:
     """Where the parameter is no longer its master's rounding, someone else has written it."""
-    param, master = local(weight.param), local(weight.state["master"])
-    torch.where(master.to(param.dtype) == param, master, param.to(master.dtype), out=master)
+    return torch.where(master.to(param.dtype) == param, master, param)
+
+
+def adopt_outside_writes(weight: Weight) -> None:
+    master = local(weight.state["master"])
+    master.copy_(merged(master, local(weight.param)))
 
 
 def real(tensor: Tensor) -> Tensor:

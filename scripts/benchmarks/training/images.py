@@ -164,3 +164,49 @@ def resnet() -> Task:
 
     images, labels = _standardised()
     return classification(model, images.expand(-1, 3, -1, -1), labels, TRAIN, batch=32, steps=125)
+
+
+class _HyperbolicHead(nn.Module):
+    """Classifies by the distance, in the Poincaré ball, to a point for each class."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.features = nn.Sequential(nn.Linear(50, 128), nn.ReLU(), nn.Linear(128, 8))
+        self.ball = geoopt.PoincareBall()
+        self.centres = geoopt.ManifoldParameter(0.01 * torch.randn(10, 8), self.ball)
+
+    def forward(self, x: Tensor) -> Tensor:
+        points = self.ball.expmap0(0.3 * self.features(x))
+        return -2 * self.ball.dist(points[:, None], self.centres)
+
+
+def centres() -> Task:
+    """Khrulkov et al., "Hyperbolic Image Embeddings", on 50 principal components."""
+    data = _principal_scores(50)
+    return classification(_HyperbolicHead, data, mnist()[1], TRAIN, batch=100, steps=600)
+
+
+def sparse() -> Task:
+    """The rotation of 100 whitened principal components under which they are sparsest."""
+    data = _principal_scores(100)
+
+    def loss(turn: nn.Module, batch: Tensor) -> Tensor:
+        return turn(batch).abs().mean()
+
+    def model() -> nn.Module:
+        return ro.orthogonal(nn.Linear(100, 100, bias=False))
+
+    return held_out_loss(model, loss, data / data[:TRAIN].std(0), TRAIN, batch=200, steps=1000)
+
+
+def autoencoder() -> Task:
+    """784-64-12-64-784, with an orthogonal encoder and a plain decoder."""
+
+    def model() -> nn.Module:
+        inward = ro.orthogonal(nn.Linear(784, 64)), nn.ELU(), ro.orthogonal(nn.Linear(64, 12))
+        return nn.Sequential(*inward, nn.Linear(12, 64), nn.ELU(), nn.Linear(64, 784), nn.Sigmoid())
+
+    def loss(network: nn.Module, batch: Tensor) -> Tensor:
+        return (network(batch) - batch).square().sum(1).mean()
+
+    return held_out_loss(model, loss, mnist()[0].flatten(1), TRAIN, batch=64, steps=500)

@@ -18,6 +18,7 @@ class Task:
     samples: int
     batch: int
     steps: int
+    counts_errors: bool = False
 
 
 def classification(
@@ -32,7 +33,7 @@ def classification(
         guesses = torch.cat([network(part).argmax(1) for part in inputs[train:].split(250)])
         return 100 * float((guesses != labels[train:]).float().mean())
 
-    return Task(model, loss, error, train, **sizes)
+    return Task(model, loss, error, train, counts_errors=True, **sizes)
 
 
 def held_out_loss(

@@ -82,23 +82,23 @@ def rotation() -> Task:
 
 
 @cache
-def _encoded() -> tuple[nn.Module, Tensor, Tensor]:
-    """The encoder's top two layers, their input for each docstring, and the docstring's package."""
+def _encoded(name: str = ENCODER, top: int = 2) -> tuple[nn.Module, Tensor, Tensor]:
+    """The encoder's top layers, their input for each docstring, and the docstring's package."""
     texts, labels = zip(*docstrings(), strict=True)
     # Repeating a short text fills the window, so that no layer needs a mask.
-    tokens = transformers.AutoTokenizer.from_pretrained(ENCODER)(
+    tokens = transformers.AutoTokenizer.from_pretrained(name)(
         [" ".join([text] * 16) for text in texts], max_length=16, truncation=True
     )
-    encoder = transformers.AutoModel.from_pretrained(ENCODER)
+    encoder = transformers.AutoModel.from_pretrained(name)
     with torch.no_grad():
         hidden = encoder(torch.tensor(tokens.input_ids), output_hidden_states=True).hidden_states
-    return encoder.encoder.layer[4:], hidden[4], torch.tensor(labels)
+    return encoder.encoder.layer[-top:], hidden[-top - 1], torch.tensor(labels)
 
 
 class _Classifier(nn.Module):
-    def __init__(self) -> None:
+    def __init__(self, layers: nn.Module | None = None) -> None:
         super().__init__()
-        self.layers = copy.deepcopy(_encoded()[0])
+        self.layers = copy.deepcopy(_encoded()[0] if layers is None else layers)
         self.head = ro.orthogonal(nn.Linear(384, len(PACKAGES)))
 
     def forward(self, x: Tensor) -> Tensor:
@@ -110,6 +110,12 @@ class _Classifier(nn.Module):
 def encoder() -> Task:
     """Fine-tunes a pretrained encoder's top two layers under a new orthogonal head."""
     return classification(_Classifier, *_encoded()[1:], 1500, batch=16, steps=150)
+
+
+def e5() -> Task:
+    """The same with the top layer of another encoder, in a shorter run of larger batches."""
+    layers, *data = _encoded("intfloat/e5-small-v2", 1)
+    return classification(lambda: _Classifier(layers), *data, 1500, batch=24, steps=100)
 
 
 class _Turn(nn.Module):
