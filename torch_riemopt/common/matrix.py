@@ -47,9 +47,9 @@ def orthonormality_error(a: Tensor) -> float:
 def gram(a: Tensor) -> Tensor:
     """aᴴa. torch has no symmetric product, so a large one skips the blocks below the diagonal."""
     *lead, rows, size = a.shape
-    blocks = round(size**0.5 / 5)
-    if blocks < 2 or rows * size * size < 2**24:
+    if size < 64 or rows * size * size < 2**24:
         return a.mH @ a
+    blocks = round(size**0.5 / 5)
     width, result = 4 * -(-size // (4 * blocks)), a.new_empty(*lead, size, size)
     for start in range(0, size, width):
         part = slice(start, start + width)

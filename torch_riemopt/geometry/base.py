@@ -115,7 +115,7 @@ class Geometry(abc.ABC):
     def carry(self, p: Point, q: Point, rows: Tensor) -> Tensor:
         """`gradient` at `q` of the first row and `transport` of the others. May reuse `rows`."""
         if self.framed:
-            rows = torch.cat([self.pull(q, rows[:1]), rows[1:]])
+            rows[0] = self.pull(q, rows[0])
         return self.tangent(q, rows)
 
     def exp(self, p: Point, v: Tensor, length: float) -> Tensor:

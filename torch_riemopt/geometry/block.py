@@ -74,9 +74,9 @@ class Block:
             torch._foreach_mul_(out.copy_(flat).split(self.real_sizes), factors)
 
     def dot_each(self, u: Tensor, v: Tensor) -> Tensor:
-        if self._uniform:
-            count = len(self.params)
-            return torch.bmm(u.view(count, 1, -1), v.view(count, -1, 1)).view(count)
+        if self._uniform and len(self.params) > 1:
+            rows = len(self.params), -1
+            return torch.linalg.vecdot(u.view(rows), v.view(rows))
         return torch.stack(list(map(torch.dot, u.split(self.real_sizes), v.split(self.real_sizes))))
 
     def measure_pair(

@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Collection, Sequence
-from itertools import accumulate, pairwise
+from itertools import accumulate, islice, pairwise
 from typing import Any
 
 import torch
@@ -106,6 +106,8 @@ class Space:
         )
 
     def _parts(self, *flats: Tensor) -> Any:
+        if self._only:
+            return [(self._only, *flats)]
         return zip(self.blocks, *(flat.split(self._block_sizes) for flat in flats), strict=True)
 
     def scale_each(self, v: Tensor, factors: Any) -> Tensor:
@@ -128,32 +130,28 @@ class Space:
     def fetch(self, *values: Tensor | float) -> list[float]:
         """All entries of `values` on the host, in one transfer."""
         tensors = [v.reshape(-1).to(self.device) for v in values if isinstance(v, Tensor)]
-        numbers = iter(torch.cat(tensors).tolist())
-        return [
-            next(numbers) if isinstance(v, Tensor) else float(v)
-            for v in values
-            for _ in range(v.numel() if isinstance(v, Tensor) else 1)
-        ]
+        numbers, found = iter(torch.cat(tensors).tolist()), list[float]()
+        for v in values:
+            found += islice(numbers, v.numel()) if isinstance(v, Tensor) else [float(v)]
+        return found
 
     def by_parameter(self, numbers: list[float]) -> list[list[float]]:
         count = len(self.params)
         return [numbers[start : start + count] for start in range(0, len(numbers), count)]
 
     def split(self, flat: Tensor) -> list[Tensor]:
-        if len(self.blocks) == 1:
-            return [self.blocks[0].unflatten(flat)]
+        if self._only:
+            return [self._only.unflatten(flat)]
         pieces = flat.split(self._block_sizes, -1)
         return [block.unflatten(p) for block, p in zip(self.blocks, pieces, strict=True)]
 
     def _join(self, batches: Sequence[Tensor]) -> Tensor:
-        if len(self.blocks) == 1:
-            return self.blocks[0].flatten(batches[0])
+        if self._only:
+            return self._only.flatten(batches[0])
         return torch.cat([k.flatten(b) for k, b in zip(self.blocks, batches, strict=True)], -1)
 
     def _each(self, operation: str, *arguments: Sequence[Any]) -> list[Tensor]:
         """Runs a geometry's `operation` on every block; each argument has an entry for each."""
-        if len(self.blocks) == 1:
-            return [getattr(self.blocks[0].geometry, operation)(*[own[0] for own in arguments])]
         return [
             getattr(block.geometry, operation)(*own)
             for block, *own in zip(self.blocks, *arguments, strict=True)
@@ -164,7 +162,8 @@ class Space:
 
     def read(self) -> Tensor:
         """A flat copy of the parameters."""
-        return self.gather(self.params, copy=True)
+        flat = _cat([block.gather(block.params) for block in self.blocks])
+        return flat.detach().clone() if len(self.params) == 1 else flat
 
     def keep(self, position: Position) -> Tensor:
         """`read`, while the parameters hold `position`. `locate` will reuse its dear factors."""
@@ -224,7 +223,7 @@ class Space:
     def gram(self, position: Position, rows: Tensor, others: Tensor | None = None) -> Tensor:
         """The inner products of `rows` with `others`, or with each other."""
         others = self.lower(position, rows if others is None else others)
-        if len(rows) * others.numel() < _SMALL_GRAM:
+        if rows.shape[0] * others.numel() < _SMALL_GRAM:
             return torch.linalg.vecdot(rows.unsqueeze(1), others)
         return torch.nn.functional.linear(rows, others)
 

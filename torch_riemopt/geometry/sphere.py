@@ -35,6 +35,9 @@ class Sphere(Geometry):
     def tangent(self, p: Point, v: Tensor) -> Tensor:
         return self._in_subspace(torch.addcmul(v, self._dot(p.x, v), p.x, value=-1))
 
+    def carry(self, p: Point, q: Point, rows: Tensor) -> Tensor:
+        return self._in_subspace(rows.addcmul_(self._dot(q.x, rows), q.x, value=-1))
+
     def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
         return self.exp(p, v, length) if self.retract_by_exp else self._normalise(p.x + v)
 

@@ -24,6 +24,10 @@ def _gram_schmidt(a: Tensor) -> Tensor:
 
 def _cholesky_qr(a: Tensor, products: Tensor | None) -> Tensor:
     factor, _ = torch.linalg.cholesky_ex(gram(a) if products is None else products)
+    rows, columns = a.shape[-2:]
+    if rows >= max(8 * columns, 256):
+        # On a tall matrix, a product is up to three times as fast as a triangular solve.
+        return a @ torch.linalg.solve_triangular(factor.mH, eye_like(factor), upper=True)
     return torch.linalg.solve_triangular(factor.mH, a, upper=True, left=False)
 
 
@@ -88,8 +92,8 @@ class Stiefel(Geometry):
         if v.ndim == 2:
             return v.addmm_(x, self._twice_normal(torch.mm(x.mH, v)), alpha=-0.5)
         if v.ndim == 3:
-            x = x.expand_as(v)
-            return v.baddbmm_(x, self._twice_normal(torch.bmm(x.mH, v)), alpha=-0.5)
+            x = x.expand(v.shape)
+            return v.baddbmm_(x, self._twice_normal(x.mH.bmm(v)), alpha=-0.5)
         if v.ndim == x.ndim:
             return self._project_(x.flatten(0, -3), v.flatten(0, -3)).reshape(v.shape)
         for row in v:

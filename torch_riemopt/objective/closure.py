@@ -88,6 +88,9 @@ class Closure:
         for param in self._params:
             param.grad = None
 
+    def _has_gradients(self) -> bool:
+        return any(param.grad is not None for param in self._params)
+
     def _hold_outsiders(self) -> HeldGradients:
         """Other tensors keep the gradient of the first evaluation, for their own optimizer."""
         if self._outsiders is None:
@@ -113,7 +116,7 @@ class Closure:
             # A failed factorisation explains itself, so it is never raised later.
             self.refusal = None if isinstance(error, torch.linalg.LinAlgError) else error
             return math.nan
-        self.calls_backward = any(param.grad is not None for param in self._params)
+        self.calls_backward = self._has_gradients()
         self.gradient_evaluations += self.calls_backward
         if output is None:
             if self.calls_backward:
@@ -169,7 +172,7 @@ class Closure:
             except RuntimeError as error:
                 _name_stale_graph(error)
                 raise
-        if all(param.grad is None for param in self._params):
+        if not self._has_gradients():
             raise RuntimeError(
                 "The closure gave no gradient to any of the optimizer's parameters: its loss is "
                 "detached (by .item(), .detach() or no_grad), was computed outside the closure, or "
