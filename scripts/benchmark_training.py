@@ -32,8 +32,12 @@ TUNED_ON = [
     images.prototypes,
     images.resnet,
     text.rotation,
+    trees.ancestors,
+    images.centres,
+    images.sparse,
+    images.autoencoder,
 ]
-HELD_OUT = [trees.ancestors, images.centres, images.sparse, images.autoencoder, text.e5]
+HELD_OUT = [text.e5, text.words, images.classes, synthetic.signals, synthetic.series]
 TASKS: dict[str, Callable[[], Task]] = {make.__name__: make for make in TUNED_ON + HELD_OUT}
 FIRST = "StochasticMomentum"
 #: The peers are tuned on seeds of their own, so that no lucky run is both chosen and reported.
@@ -72,8 +76,7 @@ def compare(name: str, args: Namespace) -> tuple[str, list[str]]:
     rates = {p: tuned_rates(name, task, p, steps, args.output / "tuning.jsonl") for p in peers}
     builders = {own: OURS[own] for own in args.optimizers if own in OURS}
     builders |= {peer: lambda m, peer=peer: PEERS[peer](m, *rates[peer]) for peer in peers}
-    # An error rate is far noisier than a loss.
-    seeds = range(args.seeds * (2 if task.counts_errors else 1))
+    seeds = range(args.seeds * task.repeats)
     rounds = [[train(task, build, seed, steps) for build in builders.values()] for seed in seeds]
     runs = dict(zip(builders, map(list, zip(*rounds, strict=True)), strict=True))
     seconds = {label: mean(run.seconds for run in each) for label, each in runs.items()}
@@ -123,7 +126,7 @@ def main() -> None:
     args = report.arguments(parser)
 
     header = ["task", "ours", "best peer", "equal steps", "equal time", "ours, no schedule"]
-    machine = f"{args.seeds} seeds, ×2 for errors. {report.machine('pogo-torch', 'transformers')}"
+    machine = f"{args.seeds} seeds, or twice that. {report.machine('pogo-torch', 'transformers')}"
     tables, summary = [], []
     for name in tqdm(args.tasks):
         table, row = compare(name, args)

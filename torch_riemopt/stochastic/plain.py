@@ -25,11 +25,11 @@ LONGEST = 1e12
 LEAST_SCALE = 0.02
 #: Adam's ε, relative to all gradients. It keeps one that is mere rounding from being blown up.
 EPSILON = 1e-4
-#: The length over the estimated distance, at the length that suits most new networks. It is more
-#: below that length and less above, by the power PULL of their ratio, but never below LEAST.
-BOLDNESS, USUAL_LENGTH, PULL, LEAST = 1.25, 0.1, 0.25, 0.5
-#: The first estimates count 1 + HASTE times more, so that a short run does not spend itself on
-#: finding the length. The surplus falls to 1/e in HASTY_STEPS.
+#: The length that suits most new networks, and the boldness there.
+USUAL_LENGTH, BOLDNESS = 0.1, 1.25
+#: After so many steps, a long length grows ever less boldly.
+PATIENCE, LEAST_BOLDNESS = 60, 0.25
+#: The first estimates count 1 + HASTE times more. The surplus falls to 1/e in HASTY_STEPS.
 HASTE, HASTY_STEPS = 1.5, 25
 
 
@@ -89,11 +89,21 @@ def _learned_length(weights: Sequence[Weight], evidence: Sequence[Evidence]) -> 
         share = state["length"] ** 2 * weight.param.numel() / state["pull"].numel()
         gain += share * state["gain"]
         pull += share * state["size"] * seen.pull
-    haste = 1 + HASTE * math.exp(-max(weight.state["step"] for weight in weights) / HASTY_STEPS)
     length = max(weight.state["length"] for weight in weights)
-    boldness = max(BOLDNESS * (USUAL_LENGTH / length) ** PULL, LEAST)
-    estimate = boldness * haste * gain / pull if pull > 0 else 0.0
+    step = max(weight.state["step"] for weight in weights)
+    estimate = _boldness(length, step) * gain / pull if pull > 0 else 0.0
     return max(min(LONGEST, estimate), length)
+
+
+def _boldness(length: float, step: int) -> float:
+    """The length over the estimated distance, which is a lower bound."""
+    # Like a prior, this draws the length towards the usual one.
+    boldness = max(BOLDNESS * (USUAL_LENGTH / length) ** 0.25, 0.5)
+    if length > USUAL_LENGTH / 3:
+        # Once a classifier has learned its data, its minimum recedes without end.
+        boldness = max(boldness * min(PATIENCE / step, 1), LEAST_BOLDNESS)
+    # A short run must not spend itself on finding the length.
+    return boldness * (1 + HASTE * math.exp(-step / HASTY_STEPS))
 
 
 def _move(weights: list[Weight], length: float, slopes: list[float], epsilon: float) -> None:

@@ -18,8 +18,9 @@ from .weight import Weight, working_dtype
 
 #: The length over the estimated distance, which is a lower bound, if a unit limits the length.
 BOLDNESS = 2.5
-#: The first length: this share of the longest, or a fixed one where the manifold has no unit.
-FIRST_SHARE, FIRST_FREE = 0.2, 1e-4
+#: The first length for each column and the length over the estimated distance, where the manifold
+#: has a unit that limits the length, and where it has none.
+WITH_UNIT, WITHOUT_UNIT = (0.01, 2.0), (1e-4, 1.0)
 
 
 def new_state(param: Tensor, form: Form) -> dict[str, Any]:
@@ -30,10 +31,12 @@ def new_state(param: Tensor, form: Form) -> dict[str, Any]:
     return {"points": zeros_by_rows(param, shape, dtype)}
 
 
+def _root_of_columns(form: Form) -> float:
+    return math.sqrt(form.shape[-2 if form.transposed else -1] if form.ndim == 2 else 1)
+
+
 def longest(weight: Weight) -> float:
-    form = weight.form
-    columns = form.shape[-2 if form.transposed else -1] if form.ndim == 2 else 1
-    return form.geometry.longest_stride * math.sqrt(columns)
+    return weight.form.geometry.longest_stride * _root_of_columns(weight.form)
 
 
 def update(batch: Batch) -> None:
@@ -64,7 +67,8 @@ def update(batch: Batch) -> None:
         if not geometry.orthonormal:
             stretch = torch.where(present, norm_square / totals(gradient.abs().square()), 0).sqrt()
         most = longest(batch.weights[0])
-        first, boldness = (FIRST_SHARE * most, BOLDNESS) if most < math.inf else (FIRST_FREE, 1)
+        first, boldness = WITH_UNIT if most < math.inf else WITHOUT_UNIT
+        first *= _root_of_columns(batch.form)
         per_entry = math.sqrt(visits.numel() / point.x.numel()) / boldness
         batch.learn_length(scalars, batch.sample(gradient * stretch), per_entry, (first, most))
         batch.store("scalars", scalars)

@@ -1,6 +1,6 @@
 """Tasks on 5,000 MNIST images."""
 
-from functools import cache
+from functools import cache, partial
 
 import geoopt
 import torch
@@ -18,6 +18,8 @@ from .task import Task, classification, fixed_draws, held_out_loss
 
 TRAIN = 4000
 TEN_EPOCHS = {"batch": 100, "steps": 400}
+#: An error rate is far noisier than a loss, so it gets more seeds where a run is short.
+_classification = partial(classification, repeats=2)
 
 
 @cache
@@ -48,7 +50,7 @@ def mlp() -> Task:
         first, second = ro.orthogonal(nn.Linear(784, 128)), ro.orthogonal(nn.Linear(128, 64))
         return nn.Sequential(nn.Flatten(), first, nn.ReLU(), second, nn.ReLU(), nn.Linear(64, 10))
 
-    return classification(model, *_standardised(), TRAIN, **TEN_EPOCHS)
+    return _classification(model, *_standardised(), TRAIN, **TEN_EPOCHS)
 
 
 def cnn() -> Task:
@@ -56,7 +58,7 @@ def cnn() -> Task:
         layers = orthogonal_cnn.cnn()
         return nn.Sequential(*(ro.orthogonal(k) if isinstance(k, nn.Conv2d) else k for k in layers))
 
-    return classification(model, *_standardised(), TRAIN, **TEN_EPOCHS)
+    return _classification(model, *_standardised(), TRAIN, **TEN_EPOCHS)
 
 
 def spd() -> Task:
@@ -67,7 +69,7 @@ def spd() -> Task:
         return ro.positive_definite(network, "centre")
 
     images, labels = mnist()
-    return classification(model, spd_network.descriptors(images), labels, TRAIN, **TEN_EPOCHS)
+    return _classification(model, spd_network.descriptors(images), labels, TRAIN, **TEN_EPOCHS)
 
 
 def pca() -> Task:
@@ -96,7 +98,7 @@ class _Recurrence(nn.Module):
 
 
 def recurrence() -> Task:
-    return classification(_Recurrence, *_standardised(), TRAIN, batch=50, steps=800)
+    return _classification(_Recurrence, *_standardised(), TRAIN, batch=50, steps=800)
 
 
 def metric() -> Task:
@@ -149,7 +151,7 @@ class _Prototypes(nn.Module):
 
 
 def prototypes() -> Task:
-    return classification(_Prototypes, *_standardised(), TRAIN, batch=50, steps=1200)
+    return _classification(_Prototypes, *_standardised(), TRAIN, batch=50, steps=1200)
 
 
 def resnet() -> Task:
@@ -183,7 +185,7 @@ class _HyperbolicHead(nn.Module):
 def centres() -> Task:
     """Khrulkov et al., "Hyperbolic Image Embeddings", on 50 principal components."""
     data = _principal_scores(50)
-    return classification(_HyperbolicHead, data, mnist()[1], TRAIN, batch=100, steps=600)
+    return _classification(_HyperbolicHead, data, mnist()[1], TRAIN, batch=100, steps=600)
 
 
 def sparse() -> Task:
@@ -210,3 +212,22 @@ def autoencoder() -> Task:
         return (network(batch) - batch).square().sum(1).mean()
 
     return held_out_loss(model, loss, mnist()[0].flatten(1), TRAIN, batch=64, steps=500)
+
+
+def classes() -> Task:
+    """A Gaussian for each digit on 20 principal components, trained to tell the digits apart."""
+    data = torch.cat([_principal_scores(20), mnist()[1][:, None]], 1)
+
+    def model() -> nn.Module:
+        start = {"means": torch.zeros(10, 20), "precisions": torch.eye(20).repeat(10, 1, 1)}
+        return ro.positive_definite(nn.ParameterDict(start), "precisions")
+
+    def loss(gaussians: nn.Module, batch: Tensor) -> Tensor:
+        offsets, precisions = batch[:, :-1] - gaussians["means"][:, None], gaussians["precisions"]
+        energies = (offsets @ precisions * offsets).sum(2).mT - precisions.logdet()
+        # The second term keeps each Gaussian a model of its own digit.
+        labels = batch[:, -1].long()
+        own = nn.functional.nll_loss(-energies / 2, labels)
+        return nn.functional.cross_entropy(-energies / 2, labels) + own / 100
+
+    return held_out_loss(model, loss, data, TRAIN, batch=100, steps=300)

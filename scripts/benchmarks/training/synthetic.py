@@ -1,5 +1,6 @@
-"""A task that punishes long steps."""
+"""Tasks on generated data."""
 
+import geoopt
 import torch
 from torch import Tensor, nn
 
@@ -38,3 +39,43 @@ def memory() -> Task:
 
     digits = torch.randint(10, (9000, 8), generator=fixed_draws())
     return held_out_loss(_Memory, loss, digits, 8000, batch=32, steps=300)
+
+
+def signals() -> Task:
+    """Unmixes 24 Laplacian sources, by unit rows under the likelihood of independent components."""
+    draws = fixed_draws()
+    sources = torch.empty(2, 12_000, 24).exponential_(generator=draws).diff(dim=0)[0]
+    data = sources @ torch.randn(24, 24, generator=draws) / 5
+
+    def model() -> nn.Module:
+        rows = geoopt.ManifoldParameter(torch.linalg.qr(torch.randn(24, 24)).Q, geoopt.Sphere())
+        return nn.ParameterDict({"rows": rows, "gains": torch.zeros(24)})
+
+    def loss(unmixer: nn.Module, batch: Tensor) -> Tensor:
+        matrix = unmixer["gains"].exp()[:, None] * unmixer["rows"]
+        return (batch @ matrix.mT).abs().sum(1).mean() - matrix.slogdet()[1]
+
+    return held_out_loss(model, loss, data, 10_000, batch=100, steps=1500)
+
+
+class _Forecaster(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.cell = ro.orthogonal(nn.RNN(1, 32, batch_first=True), "weight_hh_l0")
+        self.head = nn.Linear(32, 1)
+
+    def forward(self, series: Tensor) -> Tensor:
+        return self.head(self.cell(series[..., None])[0])[..., 0]
+
+
+def series() -> Task:
+    """An orthogonal RNN predicts the next value of two noisy tones of unknown pitch."""
+    draws = fixed_draws()
+    pitches, phases = torch.rand(2, 6000, 2, 1, generator=draws)
+    data = (1.5 * pitches * torch.arange(31) + 2 * torch.pi * phases).sin().sum(1)
+    data += 0.1 * torch.randn(data.shape, generator=draws)
+
+    def loss(model: nn.Module, batch: Tensor) -> Tensor:
+        return (model(batch[:, :-1]) - batch[:, 1:])[:, 10:].square().mean()
+
+    return held_out_loss(_Forecaster, loss, data, 5000, batch=32, steps=700)

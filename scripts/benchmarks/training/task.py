@@ -18,7 +18,8 @@ class Task:
     samples: int
     batch: int
     steps: int
-    counts_errors: bool = False
+    #: A factor on the count of seeds.
+    repeats: int = 1
 
 
 def classification(
@@ -33,7 +34,7 @@ def classification(
         guesses = torch.cat([network(part).argmax(1) for part in inputs[train:].split(250)])
         return 100 * float((guesses != labels[train:]).float().mean())
 
-    return Task(model, loss, error, train, counts_errors=True, **sizes)
+    return Task(model, loss, error, train, **sizes)
 
 
 def held_out_loss(

@@ -1,8 +1,11 @@
 """Tasks on the text that Python ships: its language reference, and its library's docstrings."""
 
 import copy
+import re
+from collections import Counter
 from functools import cache
 
+import geoopt
 import torch
 import transformers
 from torch import Tensor, nn
@@ -57,6 +60,29 @@ def transformer() -> Task:
         return nn.functional.cross_entropy(model(batch[:, :-1]).mT, batch[:, 1:])
 
     return held_out_loss(_LanguageModel, loss, windows, len(windows) - 1000, batch=16, steps=500)
+
+
+def words() -> Task:
+    """Unit vectors for the 1,000 commonest words, which tell a neighbour from five other words.
+
+    Meng et al., "Spherical Text Embedding".
+    """
+    text = re.findall("[a-z]+", quantization_rotation.reference_text().lower())
+    index = {word: i for i, (word, _) in enumerate(Counter(text).most_common(1000))}
+    tokens, draws = torch.tensor([index[word] for word in text if word in index]), fixed_draws()
+    others = tokens[torch.randint(len(tokens), (len(tokens) - 1, 5), generator=draws)]
+    data = torch.cat([tokens.unfold(0, 2, 1), others], 1)
+    data = data[torch.randperm(len(data), generator=draws)]
+
+    def model() -> nn.Module:
+        tables = [geoopt.ManifoldParameter(geoopt.Sphere().random(1000, 24)) for _ in range(2)]
+        return nn.ParameterList(tables)
+
+    def loss(tables: nn.Module, batch: Tensor) -> Tensor:
+        cosines = (tables[0][batch[:, :1]] * tables[1][batch[:, 1:]]).sum(2)
+        return -(8 * cosines).log_softmax(1)[:, 0].mean()
+
+    return held_out_loss(model, loss, data, len(data) * 9 // 10, batch=200, steps=600)
 
 
 def rotation() -> Task:
