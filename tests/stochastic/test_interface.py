@@ -314,3 +314,30 @@ def test_bad_arguments():
         ro.minimize(x.sum, [x], ro.StochasticMomentum)
     with pytest.raises(TypeError, match="need a closure.*StochasticMomentum"):
         ro.RGMM([x]).step()
+
+
+def test_autograd_sees_a_step_and_the_state_stays_writable():
+    model, optimizer = trained()
+    versions = [param._version for param in model.parameters()]
+    optimizer.step()
+    assert all(p._version > old for p, old in zip(model.parameters(), versions, strict=True))
+    for state in optimizer.state.values():
+        assert not any(torch.is_tensor(value) and value.is_inference() for value in state.values())
+
+
+def test_weights_that_stop_learning_their_length_move_as_they_would_beside_others():
+    def run(beside_a_slow_one):
+        fast, slow = (
+            geoopt.ManifoldParameter(torch.eye(9, 3, dtype=DOUBLE), geoopt.EuclideanStiefel())
+            for _ in range(2)
+        )
+        optimizer = ro.StochasticMomentum([fast, slow] if beside_a_slow_one else [fast])
+        for _ in range(40):
+            fast.grad = torch.arange(27, dtype=DOUBLE).square().sin().view(9, 3)
+            slow.grad = fast.grad * 0
+            optimizer.step()
+        return fast.detach(), optimizer.state[fast]["travel"]
+
+    (alone, travel), (beside, longer_travel) = run(False), run(True)
+    assert not torch.allclose(travel, longer_travel)
+    assert_close(alone, beside)

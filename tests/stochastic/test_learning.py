@@ -1,5 +1,7 @@
 """`StochasticMomentum` reaches known optima at its defaults."""
 
+import copy
+
 import geoopt
 import pytest
 import torch
@@ -9,6 +11,7 @@ from torch.testing import assert_close
 
 import torch_riemopt as ro
 from support import DOUBLE, MANIFOLDS, frame, nearest_point_problem, orthogonality_error, spd
+from torch_riemopt.geometry.form import form_of
 from torch_riemopt.stochastic.frames import matrix_sign
 
 pytestmark = pytest.mark.usefixtures("device")
@@ -79,6 +82,21 @@ def test_hyperbolic_points_leave_the_origin(manifold):
 
     train([table], loss, 900)
     assert manifold.dist(table, targets).max() < 0.1
+
+
+@pytest.mark.parametrize("manifold", [geoopt.PoincareBall(), geoopt.Lorentz()])
+def test_hyperbolic_momentum_moves_by_parallel_transport(manifold):
+    manifold = copy.deepcopy(manifold).double()
+    start = manifold.expmap0(torch.tensor([[0, 1.2, 0]], dtype=DOUBLE))
+    x = geoopt.ManifoldParameter(start.clone(), manifold)
+    x.grad = torch.tensor([[0, 0, 1.0]], dtype=DOUBLE)
+    wanted = 0.2 * manifold.egrad2rgrad(start, x.grad.clone())
+    optimizer = ro.StochasticMomentum([x], lr=100.0)
+    optimizer.step()
+    form = form_of(x, manifold)
+    momentum = form.geometry.embed(form.point_of(x), optimizer.state[x]["momentum"])
+    assert manifold.dist(start, x) > 0.5
+    assert_close(momentum, manifold.transp(start, x.detach(), wanted))
 
 
 def test_points_stay_in_a_ball_whose_curvature_is_learned():

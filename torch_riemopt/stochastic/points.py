@@ -16,8 +16,6 @@ from .batch import Batch
 from .length import settling
 from .weight import Weight, working_dtype
 
-#: The length over the estimated distance, which is a lower bound, if a unit limits the length.
-BOLDNESS = 2.5
 #: The first length for each column and the length over the estimated distance, where the manifold
 #: has a unit that limits the length, and where it has none.
 WITH_UNIT, WITHOUT_UNIT = (0.01, 2.0), (1e-4, 1.0)
