@@ -63,10 +63,6 @@ class SPD(Geometry):
             change = torch.add(change @ change, change, alpha=2)
         return sym(p.x + p.factor @ change @ p.factor.mH)
 
-    def carry(self, p: Point, q: Point, rows: Tensor) -> Tensor:
-        rows[0] = self.gradient(q, rows[0])
-        return rows
-
     def exp(self, p: Point, v: Tensor, length: float) -> Tensor:
         values, vectors = torch.linalg.eigh(v)
         half = p.factor @ vectors * (values / 2).exp().unsqueeze(-2)

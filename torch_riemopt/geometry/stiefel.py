@@ -38,9 +38,8 @@ def orthonormalise(a: Tensor, length: float) -> Tensor:
     if length > 3 and a.ndim > 2 and a.is_cpu:
         # The matrices of a batch share the length. On a GPU, measuring would cost a transfer.
         products = gram(a)
-        length = min(
-            length, math.sqrt(torch.linalg.matrix_norm(products - eye_like(products)).max())
-        )
+        longest = torch.linalg.matrix_norm(products - eye_like(products)).max()
+        length = min(length, math.sqrt(longest))
     if length > 300:
         return q_factor(a)
     eps, condition = torch.finfo(a.dtype).eps, math.hypot(1, length)

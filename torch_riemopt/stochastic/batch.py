@@ -38,7 +38,8 @@ class Batch:
         if self._sharded:
             values = [own_rows(v, target) for v, target in zip(stack, targets, strict=True)]
             copy_each_([local(target) for target in targets], values)
-        elif not stack.data_ptr() or stack.data_ptr() != targets[0].data_ptr():
+        elif stack.data_ptr() != targets[0].data_ptr():
+            # Otherwise the stack is a view of its only target.
             copy_each_(targets, stack.unbind())
 
     def load(self, key: str) -> Tensor:
@@ -93,7 +94,7 @@ class Batch:
     ) -> None:
         """Updates the lengths in `scalars`, within `bounds`, by the rule of `length.py`.
 
-        `gradient` is a sample. A length of 1 is called for at the distance `per_entry`.
+        `gradient` is a sample. A length is the estimated distance of an entry over `per_entry`.
         """
         length, gain, _ = scalars.unbind(1)
         rows = len(self.weights), -1

@@ -71,9 +71,8 @@ def update(weights: Sequence[Weight], evidence: Sequence[Evidence], entries: flo
             scale = math.sqrt(seen.value_square / weight.param.numel())
             state["size"] = math.sqrt(max(scale, LEAST_SCALE))
         weight.count_step()
-        state["gradient_square"] += (1 - weight.fading) * (
-            seen.gradient_square - state["gradient_square"]
-        )
+        change = seen.gradient_square - state["gradient_square"]
+        state["gradient_square"] += (1 - weight.fading) * change
     length = _learned_length(weights, evidence)
     squares = sum(w.state["gradient_square"] / (1 - w.fading ** w.state["step"]) for w in weights)
     epsilon = EPSILON * math.sqrt(squares / sum(w.param.numel() for w in weights))
@@ -124,9 +123,8 @@ def _move(weights: list[Weight], length: float, slopes: list[float], epsilon: fl
         if weight.group["weight_decay"]:
             local(weight.value).mul_(math.exp(-rate * weight.group["weight_decay"]))
         # Both averages start from zero.
-        rate *= math.sqrt(1 - weight.fading ** state["step"]) / (
-            beta * state["momentum_mass"] + 1 - beta
-        )
+        mass = beta * state["momentum_mass"] + 1 - beta
+        rate *= math.sqrt(1 - weight.fading ** state["step"]) / mass
         rates.append(-rate)
         nesterov.append(-rate * beta)
         fresh.append(-rate * (1 - beta))
