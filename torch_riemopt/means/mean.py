@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..common import validate
 from ..common.matrix import cholesky_or_nan, float64_device, sym
+from ..common.threads import threads_for
 from ..data import streams
 from ..data.arrays import as_tensor
 from .iteration import barzilai_borwein
@@ -46,8 +47,10 @@ def karcher_mean(
         )
     target = tol or (1e-8 if torch.finfo(matrices.dtype).bits == 64 else 1e-5)
     device = float64_device(matrices.device)
-    data = matrices.to(device).to(torch.promote_types(matrices.dtype, torch.float64))
-    with torch.autocast(device.type, enabled=False), torch.inference_mode():
+    # A few eigendecompositions of each matrix are most of the work.
+    threads = threads_for(matrices.numel() * (10 * matrices.shape[-1] + 5000), device)
+    with threads, torch.autocast(device.type, enabled=False), torch.inference_mode():
+        data = matrices.to(device).to(torch.promote_types(matrices.dtype, torch.float64))
         factors = _checked_factors(data, torch.finfo(matrices.dtype).eps)
         shares = _checked_weights(weights, data.real)
         root, residual, noise = barzilai_borwein(factors, shares, target, max_iter)

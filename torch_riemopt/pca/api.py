@@ -1,8 +1,10 @@
 """`pca`: from the user's data to a fit."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from numbers import Integral, Real
 from typing import Any
@@ -12,6 +14,7 @@ from torch import Tensor
 
 from ..common import validate
 from ..common.matrix import float64_device
+from ..common.threads import threads_for
 from ..data import arrays, streams
 from ..solve import Record, Result
 from ..solve.minimize import Bar
@@ -20,7 +23,7 @@ from .by_optimizer import by_optimizer
 from .centred import Centred, Dense, Sparse
 from .fit import PCAFit
 from .lanczos import Goal
-from .routes import cheapest, wants_feature_gram
+from .routes import cheapest, plan_for
 from .stages import Solver, leading
 from .streamed import read_centred
 
@@ -55,8 +58,8 @@ def pca(
     count = None if share else validate.count("n_components", n_components)
     validate.positive("tol", tol)
     validate.count("max_iter", max_iter, least=0)
-    with torch.inference_mode(False), torch.no_grad():
-        centred, like = _read(data, count, method is None, process_group)
+    with torch.inference_mode(False), torch.no_grad(), ExitStack() as scope:
+        centred, like = _read(data, count, method is None, process_group, scope)
         most = _checked_count(centred, count)
         small = isinstance(centred, Dense) and most <= _SMALL and method is None
         log = _Log(progress and method is None)
@@ -83,8 +86,13 @@ def pca(
     return PCAFit(components, variances, ratios, mean, result, columns, tuple(like.shape[1:]))
 
 
-def _read(data: Any, count: int | None, direct: bool, group: Any) -> tuple[Centred, Tensor]:
-    """The centred data, and a tensor without samples in the form of the given ones."""
+def _read(
+    data: Any, count: int | None, direct: bool, group: Any, scope: ExitStack
+) -> tuple[Centred, Tensor]:
+    """The centred data, and a tensor without samples in the form of the given ones.
+
+    For dense data, it also chooses the threads for the rest of `scope`.
+    """
     if streams.is_stream("data", data):
         return read_centred(partial(streams.batches, "data", data), group)
     if arrays.is_sparse(data):
@@ -99,10 +107,12 @@ def _read(data: Any, count: int | None, direct: bool, group: Any) -> tuple[Centr
         return read_centred(lambda: iter(arrays.as_tensor("data", data).split(1024)), group)
     samples = arrays.as_tensor("data", data)
     _require_samples(tuple(samples.shape))
-    flat = samples.flatten(1).to(float64_device(samples.device))
+    flat, device = samples.flatten(1), float64_device(samples.device)
+    plan = plan_for(tuple(flat.shape), count or min(flat.shape))
+    scope.enter_context(threads_for(plan.cost if direct else math.inf, device))
     # Autograd cannot keep a tensor that was made in inference mode.
-    flat = flat.clone() if flat.is_inference() and not direct else flat
-    with_gram = direct and wants_feature_gram(tuple(flat.shape), count or min(flat.shape))
+    flat = flat.to(device, copy=flat.is_inference() and not direct)
+    with_gram = direct and len(flat) >= flat.shape[1] and not plan.products_on_data
     return Dense(flat, arrays.column_names(data), with_gram), samples[:0]
 
 

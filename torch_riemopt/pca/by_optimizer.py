@@ -10,7 +10,7 @@ from ..common.matrix import eye_like
 from ..manifolds import Grassmann
 from ..solve import Result, minimize
 from .centred import Centred
-from .subspace import EPS, RANGE, Spectrum, random_block, without
+from .subspace import EPS, RANGE, Spectrum, without
 
 
 def by_optimizer(
@@ -32,7 +32,8 @@ def by_optimizer(
         return torch.linalg.qr(torch.cat([locked, block], 1)).Q[:, locked.shape[1] :]
 
     # One power step from a random start sorts the scales, and finds directions without variance.
-    start = without(locked, random_block(len(locked), count, locked, seed=locked.shape[1]))
+    draws = torch.Generator(locked.device).manual_seed(locked.shape[1])
+    start = without(locked, locked.new_empty(len(locked), count).normal_(generator=draws))
     spreads, basis = principal_axes(orthonormal(without(locked, data.covariance(start))))
     noise = 100 * float(data.rounding_along(without(locked, basis)[:, :1]))
     if spreads[0] <= noise:

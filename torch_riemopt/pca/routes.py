@@ -23,33 +23,31 @@ def _width(count: int) -> int:
     return 4 * max(round((3 * count) ** 0.5 / 4), 1)
 
 
-class _Worth(NamedTuple):
-    """How many products cost as much as the next route; 0 if they are unlikely to be enough."""
+class Plan(NamedTuple):
+    """For dense data: how many products cost as much as the next route, or 0 to skip them."""
 
-    on_data: float
-    on_gram: float
+    products_on_data: float
+    products_on_gram: float
+    #: Of the whole fit, if the variances fall off as usual.
+    cost: float
 
 
-def _worth(shape: tuple[int, ...], count: int) -> _Worth:
+def plan_for(shape: tuple[int, ...], count: int) -> Plan:
     size, width = min(shape), _width(count)
     usual, room = usual_products(count, width), room_for(count, width)
-    if size < 2 * room:
-        return _Worth(0, 0)
+    forming, decomposing = 0.6 * size * size * max(shape), _eigh_cost(size)
     # Reading an entry from memory costs about as much as 14 multiplications.
     per_entry = 14 + width
-    on_gram = 4e6 + size * (size + 2 * room) * per_entry + _eigh_cost(room) / 4
-    saving = (2 * max(shape) - size) * size * per_entry
-    products = 0.6 * size * size * max(shape) / saving, _eigh_cost(size) / on_gram
-    on_data, on_gram = (each if each >= usual else 0 for each in products)
-    return _Worth(on_data if on_gram else 0, on_gram)
+    with_gram = 4e6 + size * (size + 2 * room) * per_entry + _eigh_cost(room) / 4
+    if size < 2 * room or decomposing < usual * with_gram:
+        return Plan(0, 0, forming + decomposing)
+    surplus = (2 * max(shape) - size) * size * per_entry
+    on_data = forming / surplus if forming >= usual * surplus else 0
+    return Plan(on_data, decomposing / with_gram, usual * with_gram + min(forming, usual * surplus))
 
 
 def _eigh_cost(size: int) -> float:
     return 3 * size**3 + 1000 * size**2
-
-
-def wants_feature_gram(shape: tuple[int, ...], count: int) -> bool:
-    return shape[0] >= shape[1] and not _worth(shape, count).on_data
 
 
 def cheapest(data: Centred, goal: Goal, locked: Tensor, count: int) -> Spectrum:
@@ -79,15 +77,15 @@ def cheapest(data: Centred, goal: Goal, locked: Tensor, count: int) -> Spectrum:
 def _on_smaller_side(data: Dense, goal: Goal, count: int) -> Spectrum:
     """XᵀX and XXᵀ have the same variances, and X maps the vectors of one to the other's."""
     shape = tuple(data.rows.shape)
-    tall, worth, found = shape[0] >= shape[1], _worth(shape, count), None
-    if worth.on_gram:
+    tall, (on_data, on_gram, _), found = shape[0] >= shape[1], plan_for(shape, count), None
+    if on_gram:
         iteration = Lanczos(data.rows.new_empty(min(shape), 0), count, _width(count), goal)
-    if worth.on_data:
-        found = iteration.run(data.covariance if tall else data.sample_covariance, worth.on_data)
+    if on_data:
+        found = iteration.run(data.covariance if tall else data.sample_covariance, on_data)
     if not (found and found.converged):
         gram = data.feature_gram() if tall else data.sample_gram()
-        if worth.on_gram and not found:
-            found = iteration.run(lambda block: (block.mT @ gram).mT, worth.on_gram)
+        if on_gram and not found:
+            found = iteration.run(lambda block: (block.mT @ gram).mT, on_gram)
         if not (found and found.converged):
             found = spectrum_of(gram, count)
     if tall:

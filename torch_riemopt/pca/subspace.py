@@ -24,11 +24,6 @@ def spectrum_of(matrix: Tensor, count: int) -> Spectrum:
     return Spectrum(values[-count:].flip(0), vectors[:, -count:].flip(1))
 
 
-def random_block(rows: int, columns: int, like: Tensor, seed: int = 0) -> Tensor:
-    generator = torch.Generator(like.device).manual_seed(seed)
-    return like.new_empty(rows, columns).normal_(generator=generator)
-
-
 def without(basis: Tensor, block: Tensor) -> Tensor:
     """`block` less its part in the span of `basis`. A second round removes the first's rounding."""
     for _ in range(2 if basis.shape[1] else 0):
