@@ -15,6 +15,18 @@ class Point(NamedTuple):
     factor: Any = None
 
 
+class Strides(NamedTuple):
+    """The lengths of step that suit training on minibatches; for a matrix, in each column."""
+
+    first: float = 0.01
+    #: Infinite if the manifold has no unit.
+    longest: float = math.inf
+    #: The length over the estimated distance to the optimum.
+    boldness: float = 2.0
+    #: Whether a random start is so poor that the length should grow before there is evidence.
+    eager: bool = False
+
+
 class Geometry(abc.ABC):
     """A manifold whose tangent vectors are held in orthonormal coordinates.
 
@@ -27,14 +39,12 @@ class Geometry(abc.ABC):
     orthonormal = True
     #: False if the coordinates are the ambient ones, so `embed` and `pull` do nothing.
     framed = False
-    #: Whether several parameters may be stacked along a new leading dimension.
-    stackable = True
+    #: False if it calls a user's code, which may use autograd, and may not take a stack of weights.
+    built_in = True
     takes_complex = False
     #: Whether the coordinates are those of matrices with orthonormal columns.
     has_frames = False
-    #: The longest step that suits training on minibatches, for a matrix in each of its columns.
-    #: Infinite if the manifold has no unit.
-    longest_stride = math.inf
+    strides = Strides(first=1e-4, boldness=1.0)
     #: Whether a point's factor is dear, and depends on the point alone.
     lasting_factor = False
 
@@ -109,14 +119,14 @@ class Geometry(abc.ABC):
         return self.tangent(q, v)
 
     def far_transport(self, p: Point, q: Point, v: Tensor) -> Tensor:
-        """A cheap transport that stays near the parallel one over a `longest_stride`."""
+        """A cheap transport that stays near the parallel one over the longest stride."""
         return self.transport(p, q, v)
 
     def carry(self, p: Point, q: Point, rows: Tensor) -> Tensor:
         """`gradient` at `q` of the first row and `transport` of the others. May reuse `rows`."""
         if self.framed:
             rows[0] = self.pull(q, rows[0])
-        return self.tangent(q, rows)
+        return self.tangent_(q, rows)
 
     def exp(self, p: Point, v: Tensor, length: float) -> Tensor:
         """The exponential map where it has a closed form, else the retraction."""

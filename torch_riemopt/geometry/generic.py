@@ -20,7 +20,7 @@ def _each(function: Callable[[Tensor], Tensor], p: Point, v: Tensor) -> Tensor:
 class Generic(Geometry):
     manifold: geoopt.Manifold
     orthonormal = False
-    stackable = False
+    built_in = False
 
     def curvature_parameters(self) -> list[Tensor]:
         return list(self.manifold.parameters())
@@ -89,7 +89,7 @@ class Subclassed(Generic):
     overrides: frozenset[str]
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "longest_stride", self.base.longest_stride)
+        object.__setattr__(self, "strides", self.base.strides)
 
     def built_on(self) -> tuple[Geometry, ...]:
         return (self.base,)

@@ -6,7 +6,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .base import Geometry, Point, dot, norm
+from .base import Geometry, Point, Strides, dot, norm
 
 
 def _split(u: Tensor) -> tuple[Tensor, Tensor]:
@@ -34,7 +34,7 @@ class Lorentz(Geometry):
 
     manifold: geoopt.Lorentz
     framed = True
-    longest_stride = 3.0
+    strides = Strides(longest=3.0)
 
     def point(self, x: Tensor) -> Point:
         return Point(x, self.manifold.k.detach().to(x).sqrt())

@@ -19,9 +19,11 @@ class Product(Geometry):
     framed = True
 
     def __post_init__(self) -> None:
-        for trait in ("orthonormal", "stackable"):
+        for trait in ("orthonormal", "built_in"):
             object.__setattr__(self, trait, all(getattr(part, trait) for part in self.parts))
-        object.__setattr__(self, "longest_stride", min(part.longest_stride for part in self.parts))
+        shortest = min((part.strides for part in self.parts), key=lambda strides: strides.longest)
+        eager = all(part.strides.eager for part in self.parts)
+        object.__setattr__(self, "strides", shortest._replace(eager=eager))
 
     def built_on(self) -> tuple[Geometry, ...]:
         return self.parts

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..manifolds.simplex import Simplex as Manifold
 from ..manifolds.simplex import scaled_by
 from ..manifolds.stochastic import tilt
-from .base import Geometry, Point, dot
+from .base import Geometry, Point, Strides, dot
 
 _MANIFOLD = Manifold()
 
@@ -18,7 +18,7 @@ class Fisher(Geometry):
     """The Fisher metric on positive entries: coordinates are U/√X, and a point's factor is √X."""
 
     framed = True
-    longest_stride = 0.1
+    strides = Strides(longest=0.1)
 
     def point(self, x: Tensor) -> Point:
         return Point(x, x.sqrt())

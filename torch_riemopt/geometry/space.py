@@ -53,7 +53,7 @@ class Space:
         batches: dict[Any, tuple[Form, list[Tensor]]] = {}
         for param, form in zip(params, forms, strict=True):
             shape = None if form.plain else (form.shape, form.transposed)
-            alone = None if form.geometry.stackable else id(param)
+            alone = None if form.geometry.built_in else id(param)
             key = form.geometry, shape, param.dtype, alone
             batches.setdefault(key, (form, []))[1].append(param)
         self.blocks = [Block(form, members, self.dtype) for form, members in batches.values()]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..common.matrix import cholesky_or_nan, polar_factor, sym
-from .base import Geometry, Point
+from .base import Geometry, Point, Strides
 
 
 def _divide(factor: Tensor, a: Tensor) -> Tensor:
@@ -22,7 +22,7 @@ class SPD(Geometry):
     """
 
     framed = lasting_factor = True
-    longest_stride = 0.15
+    strides = Strides(first=0.02, longest=0.3, boldness=1.0)
 
     def point(self, x: Tensor) -> Point:
         return Point(x, cholesky_or_nan(x))

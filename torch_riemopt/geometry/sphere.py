@@ -6,7 +6,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .base import Geometry, Point, dot, norm
+from .base import Geometry, Point, Strides, dot, norm
 
 
 @dataclass(frozen=True)
@@ -14,7 +14,7 @@ class Sphere(Geometry):
     #: The geoopt manifold, if it restricts the sphere to a subspace.
     restriction: geoopt.Sphere | None = None
     retract_by_exp: bool = False
-    longest_stride = 0.25
+    strides = Strides(longest=0.25, eager=True)
 
     _dot, _norm = staticmethod(dot), staticmethod(norm)
 
@@ -35,8 +35,8 @@ class Sphere(Geometry):
     def tangent(self, p: Point, v: Tensor) -> Tensor:
         return self._in_subspace(torch.addcmul(v, self._dot(p.x, v), p.x, value=-1))
 
-    def carry(self, p: Point, q: Point, rows: Tensor) -> Tensor:
-        return self._in_subspace(rows.addcmul_(self._dot(q.x, rows), q.x, value=-1))
+    def tangent_(self, p: Point, v: Tensor) -> Tensor:
+        return self._in_subspace(v.addcmul_(self._dot(p.x, v), p.x, value=-1))
 
     def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
         return self.exp(p, v, length) if self.retract_by_exp else self._normalise(p.x + v)

@@ -6,7 +6,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .base import Geometry, Point, dot
+from .base import Geometry, Point, Strides, dot
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class Stereographic(Geometry):
 
     manifold: geoopt.Stereographic
     framed = True
-    longest_stride = 3.0
+    strides = Strides(longest=3.0)
 
     def curvature_parameters(self) -> list[Tensor]:
         return list(self.manifold.parameters())

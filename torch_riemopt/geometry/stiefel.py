@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..common.matrix import eye_like, gram, q_factor, sym
 from ..manifolds.orthonormal import SpecialOrthogonal, orthonormal_violation
-from .base import Geometry, Point
+from .base import Geometry, Point, Strides
 
 
 def _gram_schmidt(a: Tensor) -> Tensor:
@@ -68,7 +68,7 @@ class Stiefel(Geometry):
     #: Whether turning the columns within their span is a tangent move.
     _turns = True
     takes_complex = has_frames = True
-    longest_stride = 0.05
+    strides = Strides(longest=0.05)
 
     def violation(self, p: Point) -> tuple[float, str]:
         return orthonormal_violation(p.x)
@@ -78,9 +78,6 @@ class Stiefel(Geometry):
 
     def tangent_(self, p: Point, v: Tensor) -> Tensor:
         return self._project_(p.x, v)
-
-    def carry(self, p: Point, q: Point, rows: Tensor) -> Tensor:
-        return self._project_(q.x, rows)
 
     def _twice_normal(self, overlap: Tensor) -> Tensor:
         """From xᴴv, the matrix s for which xs/2 is the normal part of v."""

@@ -14,8 +14,9 @@ from ..common.format import stamp
 from ..common.shards import is_sharded, require_rows, whole
 from ..engine.members import ManifoldOptimizer
 from ..geometry.form import Form, drift, form_of, refuse_trained_hyperboloid, tolerance
-from ..stochastic import frames, plain, points, saved
+from ..stochastic import plain, saved
 from ..stochastic.batch import Batch
+from ..stochastic.rules import rule_for
 from ..stochastic.survey import fingerprints, survey
 from ..stochastic.weight import (
     Weight,
@@ -94,7 +95,7 @@ class StochasticMomentum(ManifoldOptimizer):
             if weights:
                 # This makes small operations cheaper, but tensors of other types cannot bear it,
                 # and a user's own manifold may call autograd.
-                if all(type(w.grad) is Tensor and w.form.geometry.stackable for w in weights):
+                if all(type(w.grad) is Tensor and w.form.geometry.built_in for w in weights):
                     stack.enter_context(torch.inference_mode())
                 self._step(weights)
             elif isinstance(loss, Tensor) and loss.requires_grad:
@@ -155,9 +156,8 @@ class StochasticMomentum(ManifoldOptimizer):
         for weight in constrained:
             weight.count_step()
         for alike in _alike(constrained):
-            update = frames.update if alike[0].form.geometry.has_frames else points.update
             for members in batches(alike, entries):
-                update(Batch(members))
+                rule_for(members[0].form).update(Batch(members))
         self._fingerprints.update(fingerprints(constrained))
 
     def _checked_drift(self, weight: Weight) -> float:
@@ -196,5 +196,5 @@ def _alike(weights: list[Weight]) -> list[list[Weight]]:
     for weight in weights:
         param, form = weight.param, weight.form
         key = form, param.shape, param.dtype, param.device, is_sharded(param), id(weight.group)
-        found.setdefault(key if form.geometry.stackable else weight, []).append(weight)
+        found.setdefault(key if form.geometry.built_in else weight, []).append(weight)
     return list(found.values())

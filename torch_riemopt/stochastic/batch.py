@@ -14,7 +14,7 @@ from .weight import Weight, working_dtype
 
 
 def new_state(param: Tensor) -> dict[str, Any]:
-    """`scalars` holds the length, the gain, and the mean square of the gradient's norm."""
+    """`scalars` holds the length, the gain, and a mean square of the gradient's norm."""
     dtype = working_dtype(param).to_real()
     return {**new_sums(param), "scalars": torch.zeros(3, dtype=dtype, device=param.device)}
 
@@ -51,7 +51,7 @@ class Batch:
 
     def seen(self, stack: Tensor) -> Tensor:
         """A stack in the parameters' shape, as the geometry sees it."""
-        lead = (len(stack),) if self.geometry.stackable else ()
+        lead = (len(stack),) if self.geometry.built_in else ()
         batch = stack.reshape((*lead, *self.form.shape))
         return batch.mT if self.form.transposed else batch
 

@@ -31,8 +31,12 @@ _ROUNDS = 3
 _LARGE = 256
 
 
-def longest(weight: Weight) -> float:
+def _longest(weight: Weight) -> float:
     return LENGTHS[1] * settling(weight.state["step"])
+
+
+def has_grown(weight: Weight, length: float, square: float) -> bool:
+    return length >= _longest(weight)
 
 
 def update(batch: Batch) -> None:
@@ -60,7 +64,7 @@ def update(batch: Batch) -> None:
     typical = square.sqrt().clamp_min_(1e-30)
     direction *= batch.each(batch.numbers(unbias, typical) / typical, direction)
     agreement = _norms(direction).div_(_noise(beta)).square_().clamp_(max=MOST_AGREEMENT)
-    bounds = batch.numbers([longest(weight) for weight in batch.weights], length)
+    bounds = batch.numbers([_longest(weight) for weight in batch.weights], length)
     angle = agreement.mul_(length.clamp(max=bounds)).mul_(-batch.lr)
 
     direction = direction.to(_coarsest(direction))

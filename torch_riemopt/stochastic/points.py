@@ -12,13 +12,10 @@ from torch import Tensor
 
 from ..common.shards import zeros_by_rows
 from ..geometry.form import Form
+from . import eager
 from .batch import Batch
 from .length import settling
 from .weight import Weight, working_dtype
-
-#: The first length for each column and the length over the estimated distance, where the manifold
-#: has a unit that limits the length, and where it has none.
-WITH_UNIT, WITHOUT_UNIT = (0.01, 2.0), (1e-4, 1.0)
 
 
 def new_state(param: Tensor, form: Form) -> dict[str, Any]:
@@ -33,8 +30,18 @@ def _root_of_columns(form: Form) -> float:
     return math.sqrt(form.shape[-2 if form.transposed else -1] if form.ndim == 2 else 1)
 
 
-def longest(weight: Weight) -> float:
-    return weight.form.geometry.longest_stride * _root_of_columns(weight.form)
+def _longest(form: Form) -> float:
+    strides = form.geometry.strides
+    longest = strides.longest * _root_of_columns(form)
+    return max(longest, _top(form)) if strides.eager else longest
+
+
+def _top(form: Form) -> float:
+    return eager.top_length(form.shape[-1] if form.ndim else 1)
+
+
+def has_grown(weight: Weight, length: float, level: float) -> bool:
+    return length >= _longest(weight.form) and level <= 0
 
 
 def update(batch: Batch) -> None:
@@ -64,11 +71,15 @@ def update(batch: Batch) -> None:
     if batch.learns:
         if not geometry.orthonormal:
             stretch = torch.where(present, norm_square / totals(gradient.abs().square()), 0).sqrt()
-        most = longest(batch.weights[0])
-        first, boldness = WITH_UNIT if most < math.inf else WITHOUT_UNIT
-        first *= _root_of_columns(batch.form)
-        per_entry = math.sqrt(visits.numel() / point.x.numel()) / boldness
-        batch.learn_length(scalars, batch.sample(gradient * stretch), per_entry, (first, most))
+        strides = geometry.strides
+        bounds = strides.first * _root_of_columns(batch.form), _longest(batch.form)
+        per_entry = math.sqrt(visits.numel() / point.x.numel()) / strides.boldness
+        batch.learn_length(scalars, batch.sample(gradient * stretch), per_entry, bounds)
+        if strides.eager:
+            each = torch.stack([norm_square, visits * present, present])
+            sums = each.view(3, len(scalars), -1).sum(2)
+            mean_square, mean_visits = sums[:2] / sums[2]
+            eager.hasten(scalars, mean_square, mean_visits, bounds[0], _top(batch.form), batch.lr)
         batch.store("scalars", scalars)
     # A point that is seldom in the batch is still young.
     length = batch.each(scalars[:, 0], point.x) * settling(visits)
@@ -91,7 +102,7 @@ def update(batch: Batch) -> None:
     momentum = torch.where(taken, geometry.far_transport(point, moved, momentum), 0)
     batch.store("momentum", batch.stored(momentum))
     x = torch.where(taken, moved.x, point.x)
-    if not geometry.stackable:
+    if not geometry.built_in:
         # A manifold's own retraction may let rounding add up over the steps.
         x = torch.where(taken, geometry.snap(geometry.point(x)), x)
     batch.write(x)

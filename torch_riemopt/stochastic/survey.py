@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..common.shards import add_over_ranks, local
-from . import frames, plain, points
+from . import plain
+from .rules import rule_for
 from .weight import Weight, real, working_dtype
 
 
@@ -46,9 +47,9 @@ def survey(weights: Sequence[Weight], left: dict[Tensor, Tensor]) -> Survey:
             values += plain.measure(weight, square)
             sources += [param] * len(plain.Evidence._fields)
         else:
-            values += square, _change(weight, now[param], left.get(param))
-            values.append(weight.state["scalars"][0])
-            sources += param, param, None
+            length, _, level = weight.state["scalars"].unbind()
+            values += square, _change(weight, now[param], left.get(param)), length, level
+            sources += param, param, None, None
     device = values[0].device
     totals = add_over_ranks(torch.stack([value.to(device) for value in values]), sources)
     # A rate on the device travels with the rest.
@@ -64,12 +65,13 @@ def survey(weights: Sequence[Weight], left: dict[Tensor, Tensor]) -> Survey:
             found.evidence[weight] = plain.Evidence(*islice(numbers, len(plain.Evidence._fields)))
             square_on_host = found.evidence[weight].gradient_square
         else:
-            square_on_host, change, length = islice(numbers, 3)
+            square_on_host, change, length_on_host, level_on_host = islice(numbers, 4)
             if change != 0:
                 found.rewritten.append(weight)
-            longest = frames.longest if weight.form.geometry.has_frames else points.longest
             # The device holds the bound in its own precision.
-            weight.grown = length >= (1 - 1e-6) * longest(weight)
+            weight.grown = rule_for(weight.form).has_grown(
+                weight, (1 + 1e-6) * length_on_host, level_on_host
+            )
         if not math.isfinite(square_on_host):
             found.broken.append(weight)
     rates = {key: next(numbers) if key in far else float(lr) for key, lr in lrs.items()}
