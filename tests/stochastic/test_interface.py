@@ -341,3 +341,22 @@ def test_weights_that_stop_learning_their_length_move_as_they_would_beside_other
     (alone, travel), (beside, longer_travel) = run(False), run(True)
     assert not torch.allclose(travel, longer_travel)
     assert_close(alone, beside)
+
+
+@pytest.mark.parametrize("size", [1e-6, 1.0, 1e6])
+def test_an_eager_start_grows_with_each_visit_until_the_gradients_rise(size):
+    x = geoopt.ManifoldParameter(geoopt.Sphere().random(4, 16))
+    optimizer = ro.StochasticMomentum([x])
+
+    def length_after(*norms):
+        for norm in norms:
+            heading = x.manifold.proju(x.detach(), torch.randn(4, 16))
+            x.grad = size * norm * nn.functional.normalize(heading)
+            optimizer.step()
+        return optimizer.state[x]["scalars"][0].item()
+
+    assert length_after(0, 0, 0) == pytest.approx(0.01)
+    assert length_after(*[1] * 6) == pytest.approx(0.01 * 1.5**5)
+    assert length_after(*[1] * 10) == pytest.approx(0.5)
+    assert length_after(2) == pytest.approx(0.125)
+    assert length_after(*[1] * 10) < 0.25

@@ -171,3 +171,31 @@ def test_the_matrix_sign_keeps_singular_vectors_and_levels_their_values(shape, d
     diagonal = levelled.diagonal(0, -2, -1)
     assert 0.65 < diagonal.real.min() < diagonal.real.max() < 1.23
     assert (levelled - diagonal.diag_embed()).abs().max() < 0.02
+
+
+def cosine_table(start):
+    """Trains unit vectors on noisy cosines of pairs, and returns the error before and after."""
+    truth = nn.functional.normalize(torch.randn(300, 6))
+    table = geoopt.ManifoldParameter(nn.functional.normalize(start(truth)), geoopt.Sphere())
+
+    def loss():
+        a, b = torch.randint(300, (2, 150))
+        cosines = (truth[a] * truth[b]).sum(1) + 0.05 * torch.randn(150)
+        return ((table[a] * table[b]).sum(1) - cosines).square().mean()
+
+    def error():
+        return (table @ table.mT - truth @ truth.mT).square().mean().sqrt().item()
+
+    before = error()
+    train([table], loss, 250)
+    return before, error()
+
+
+def test_random_unit_vectors_leave_their_saddle():
+    before, after = cosine_table(torch.randn_like)
+    assert after < 0.05 < 0.5 < before
+
+
+def test_good_unit_vectors_are_not_spoiled():
+    before, after = cosine_table(lambda truth: truth + 0.02 * torch.randn_like(truth))
+    assert after < before

@@ -23,8 +23,6 @@ class Strides(NamedTuple):
     longest: float = math.inf
     #: The length over the estimated distance to the optimum.
     boldness: float = 2.0
-    #: Whether a random start is so poor that the length should grow before there is evidence.
-    eager: bool = False
 
 
 class Geometry(abc.ABC):
@@ -59,6 +57,10 @@ class Geometry(abc.ABC):
     def built_on(self) -> tuple["Geometry", ...]:
         """The geometries to which this one hands its work."""
         return ()
+
+    def eager_stride(self, shape: tuple[int, ...]) -> float:
+        """The length that a new weight of this `shape` may reach without evidence."""
+        return 0.0
 
     def point(self, x: Tensor) -> Point:
         return Point(x)

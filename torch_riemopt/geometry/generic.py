@@ -94,6 +94,9 @@ class Subclassed(Generic):
     def built_on(self) -> tuple[Geometry, ...]:
         return (self.base,)
 
+    def eager_stride(self, shape: tuple[int, ...]) -> float:
+        return self.base.eager_stride(shape)
+
     def radius(self, p: Point) -> Tensor:
         return self.base.radius(p)
 

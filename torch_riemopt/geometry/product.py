@@ -22,8 +22,7 @@ class Product(Geometry):
         for trait in ("orthonormal", "built_in"):
             object.__setattr__(self, trait, all(getattr(part, trait) for part in self.parts))
         shortest = min((part.strides for part in self.parts), key=lambda strides: strides.longest)
-        eager = all(part.strides.eager for part in self.parts)
-        object.__setattr__(self, "strides", shortest._replace(eager=eager))
+        object.__setattr__(self, "strides", shortest)
 
     def built_on(self) -> tuple[Geometry, ...]:
         return self.parts

@@ -22,7 +22,11 @@ class SPD(Geometry):
     """
 
     framed = lasting_factor = True
-    strides = Strides(first=0.02, longest=0.3, boldness=1.0)
+    strides = Strides(longest=0.3, boldness=0.9)
+
+    def eager_stride(self, shape: tuple[int, ...]) -> float:
+        # Matrices that share a batch each see less of it.
+        return 0.11 * math.sqrt(shape[-1] / math.prod(shape[:-2]))
 
     def point(self, x: Tensor) -> Point:
         return Point(x, cholesky_or_nan(x))

@@ -8,15 +8,21 @@ from torch import Tensor
 
 from .base import Geometry, Point, Strides, dot, norm
 
+_MOST_EAGER = 0.7
+
 
 @dataclass(frozen=True)
 class Sphere(Geometry):
     #: The geoopt manifold, if it restricts the sphere to a subspace.
     restriction: geoopt.Sphere | None = None
     retract_by_exp: bool = False
-    strides = Strides(longest=0.25, eager=True)
+    strides = Strides(longest=0.25)
 
     _dot, _norm = staticmethod(dot), staticmethod(norm)
+
+    def eager_stride(self, shape: tuple[int, ...]) -> float:
+        # The rows of a wide layer cannot bear the steps of a narrow table.
+        return min(2 / shape[-1] ** 0.5, _MOST_EAGER)
 
     def _in_subspace(self, u: Tensor) -> Tensor:
         return u if self.restriction is None else u @ self.restriction.projector.to(u).mT
@@ -85,3 +91,6 @@ class ComplexCircle(ComplexSphere):
 
     _dot = staticmethod(lambda u, v: (u.conj() * v).real)
     _norm = staticmethod(torch.abs)  # type: ignore[assignment]
+
+    def eager_stride(self, shape: tuple[int, ...]) -> float:
+        return _MOST_EAGER

@@ -1,12 +1,14 @@
-"""A quick start for unit vectors, whose random start is a saddle a right angle from any optimum.
+"""A quick start, on manifolds where a new weight is about one unit from any optimum.
 
-The rule of `length.py` finds too little evidence there. So the length also grows with each visit
-to the points, until their gradients rise above the first ones. That shows a good start being
-spoiled, and takes the growth back for good.
+The rule of `length.py` finds little evidence at first, and none at a saddle, such as a table of
+random unit vectors. So the length also grows with each visit to the points, until their gradients
+rise above the first ones. That shows a good start being spoiled, and ends this growth for good.
 """
 
 import torch
 from torch import Tensor
+
+from .batch import Batch
 
 #: The factor on the length for each visit, and the visits whose gradients set the first level.
 GROWTH, FIRST_VISITS = 1.5, 2
@@ -14,25 +16,26 @@ GROWTH, FIRST_VISITS = 1.5, 2
 RISE, CUT = 1.5, 0.25
 
 
-def top_length(dimension: int) -> float:
-    """Where the growth ends. The rows of a wide layer cannot bear the steps of a narrow table."""
-    return min(2 / dimension**0.5, 0.7)
-
-
 def hasten(
-    scalars: Tensor, square: Tensor, visits: Tensor, first: float, top: float, lr: float
+    batch: Batch, scalars: Tensor, squares: Tensor, visits: Tensor, first: float, top: float
 ) -> None:
-    """Updates `scalars`, from each weight's means over the points that have a gradient.
+    """Updates `scalars` from each point's square of the gradient's norm, and its count of visits.
 
-    The third scalar is the level: 0 before the first gradient, and -1 once the start is over.
+    The third scalar is the first level: 0 before any gradient, and -1 once the start is over.
     """
+    present = squares > 0
+    sums = torch.stack([squares, visits * present, present]).view(3, len(scalars), -1).sum(2)
+    square, age = sums[:2] / sums[2]
     length, gain, level = scalars.unbind(1)
-    torch.where((visits <= FIRST_VISITS) & (level >= 0), level.maximum(square), level, out=level)
+    torch.where((age <= FIRST_VISITS) & (level >= 0), level.maximum(square), level, out=level)
     starting = level > 0
-    grown = length.fmax((first * GROWTH ** (visits - 1)).clamp_(max=top))
+    grown = length.fmax((first * GROWTH ** (age - 1)).clamp_(max=top))
     spoiled = starting & (square > RISE * level)
     # During a warm-up, it was a shorter step that did the harm.
-    cut = (CUT * min(lr, 1) * length).clamp_(min=first)
+    cut = (CUT * min(batch.lr, 1) * length).clamp_(min=first)
     torch.where(spoiled, cut, grown.where(starting, length), out=length)
-    gain.masked_fill_(spoiled, 0)
     level.masked_fill_(spoiled | ((length >= top) & (square < level / 2)), -1)
+    # The way travelled at too long a step would soon bring that length back.
+    gain.masked_fill_(spoiled, 0)
+    travel = batch.load("travel")
+    batch.store("travel", travel.masked_fill_(batch.each(spoiled, travel), 0))

@@ -31,13 +31,8 @@ def _root_of_columns(form: Form) -> float:
 
 
 def _longest(form: Form) -> float:
-    strides = form.geometry.strides
-    longest = strides.longest * _root_of_columns(form)
-    return max(longest, _top(form)) if strides.eager else longest
-
-
-def _top(form: Form) -> float:
-    return eager.top_length(form.shape[-1] if form.ndim else 1)
+    geometry = form.geometry
+    return max(geometry.strides.longest * _root_of_columns(form), geometry.eager_stride(form.shape))
 
 
 def has_grown(weight: Weight, length: float, level: float) -> bool:
@@ -75,11 +70,8 @@ def update(batch: Batch) -> None:
         bounds = strides.first * _root_of_columns(batch.form), _longest(batch.form)
         per_entry = math.sqrt(visits.numel() / point.x.numel()) / strides.boldness
         batch.learn_length(scalars, batch.sample(gradient * stretch), per_entry, bounds)
-        if strides.eager:
-            each = torch.stack([norm_square, visits * present, present])
-            sums = each.view(3, len(scalars), -1).sum(2)
-            mean_square, mean_visits = sums[:2] / sums[2]
-            eager.hasten(scalars, mean_square, mean_visits, bounds[0], _top(batch.form), batch.lr)
+        if (top := geometry.eager_stride(batch.form.shape)) > bounds[0]:
+            eager.hasten(batch, scalars, norm_square, visits, bounds[0], top)
         batch.store("scalars", scalars)
     # A point that is seldom in the batch is still young.
     length = batch.each(scalars[:, 0], point.x) * settling(visits)
