@@ -360,3 +360,20 @@ def test_an_eager_start_grows_with_each_visit_until_the_gradients_rise(size):
     assert length_after(*[1] * 10) == pytest.approx(0.5)
     assert length_after(2) == pytest.approx(0.125)
     assert length_after(*[1] * 10) < 0.25
+
+
+@pytest.mark.parametrize("shape", [(500, 8), (20, 300), (3, 40, 16), (50,), (200, 2)])
+def test_only_a_table_that_looks_new_starts_eagerly(shape):
+    def length(start):
+        x = geoopt.ManifoldParameter(nn.functional.normalize(start, dim=-1), geoopt.Sphere())
+        optimizer = ro.StochasticMomentum([x], lr=0.1)
+        for step in range(12):
+            heading = x.manifold.proju(x.detach(), start.roll(1, -1))
+            x.grad = (-1) ** step * nn.functional.normalize(heading, dim=-1)
+            optimizer.step()
+        return optimizer.state[x]["scalars"][0].item()
+
+    for new in (torch.randn(shape), 2 * torch.rand(shape) - 1):
+        assert length(new) == pytest.approx(min(2 / shape[-1] ** 0.5, 0.7))
+    if len(shape) > 1:
+        assert length(torch.randn(shape) + 1) < 0.05

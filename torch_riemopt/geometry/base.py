@@ -30,7 +30,8 @@ class Geometry(abc.ABC):
 
     The metric is then the plain dot product, so all inner products of an iteration are one matrix
     product. Coordinates have the shape of the point; vectors may carry extra leading dimensions.
-    Only `carry` and `tangent_` may change an argument. Equal geometries are batched together.
+    Only `carry`, `tangent_` and `rough_step` may change an argument. Equal geometries are
+    batched together.
     """
 
     #: False if the coordinates are not orthonormal after all; `lower` then applies the metric.
@@ -62,6 +63,10 @@ class Geometry(abc.ABC):
         """The length that a new weight of this `shape` may reach without evidence."""
         return 0.0
 
+    def looks_trained(self, stack: Tensor) -> Tensor:
+        """For each weight of a stack, whether it has a structure that no usual start has."""
+        return stack.new_zeros(len(stack), dtype=torch.bool)
+
     def point(self, x: Tensor) -> Point:
         return Point(x)
 
@@ -79,7 +84,8 @@ class Geometry(abc.ABC):
 
     def is_lost(self, p: Point) -> Tensor:
         """True at some entry of each point at which the other operations would give NaN."""
-        return ~p.x.isfinite()
+        # Twice as fast as `isfinite`.
+        return (p.x - p.x).isnan()
 
     def snap(self, p: Point) -> Tensor:
         """`p` without its rounding drift."""
@@ -115,6 +121,14 @@ class Geometry(abc.ABC):
     @abc.abstractmethod
     def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
         """A retraction. `length` bounds ‖v‖, so a kernel can be chosen without reading `v`."""
+
+    def rough_step(self, p: Point, v: Tensor) -> tuple["Geometry", Tensor, Tensor]:
+        """For a `v` that may be in a lower precision than `p`, and may be reused.
+
+        Returns a geometry to retract with, the tangent part of `v`, and that part as it needs it.
+        """
+        v = self.tangent_(p, v.to(p.x.dtype))
+        return self, v, v
 
     def transport(self, p: Point, q: Point, v: Tensor) -> Tensor:
         """The cheapest sound vector transport from `p` to `q`."""

@@ -97,6 +97,9 @@ class Subclassed(Generic):
     def eager_stride(self, shape: tuple[int, ...]) -> float:
         return self.base.eager_stride(shape)
 
+    def looks_trained(self, stack: Tensor) -> Tensor:
+        return self.base.looks_trained(stack)
+
     def radius(self, p: Point) -> Tensor:
         return self.base.radius(p)
 

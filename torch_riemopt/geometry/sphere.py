@@ -6,6 +6,7 @@ import geoopt
 import torch
 from torch import Tensor
 
+from ..common.matrix import gram
 from .base import Geometry, Point, Strides, dot, norm
 
 _MOST_EAGER = 0.7
@@ -23,6 +24,13 @@ class Sphere(Geometry):
     def eager_stride(self, shape: tuple[int, ...]) -> float:
         # The rows of a wide layer cannot bear the steps of a narrow table.
         return min(2 / shape[-1] ** 0.5, _MOST_EAGER)
+
+    def looks_trained(self, stack: Tensor) -> Tensor:
+        # Between random vectors, a squared cosine has the mean 1/d. Their sum varies by 2n/d.
+        rows = stack.reshape(len(stack), -1, stack.shape[-1])
+        n, d = rows.shape[1:]
+        squares = torch.linalg.matrix_norm(gram(rows if n > d else rows.mH)).square()
+        return squares > 1.01 * (n + n * (n - 1) / d) + 10 * n / d
 
     def _in_subspace(self, u: Tensor) -> Tensor:
         return u if self.restriction is None else u @ self.restriction.projector.to(u).mT
@@ -94,3 +102,6 @@ class ComplexCircle(ComplexSphere):
 
     def eager_stride(self, shape: tuple[int, ...]) -> float:
         return _MOST_EAGER
+
+    def looks_trained(self, stack: Tensor) -> Tensor:
+        return Geometry.looks_trained(self, stack)

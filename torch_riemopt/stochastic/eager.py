@@ -3,6 +3,7 @@
 The rule of `length.py` finds little evidence at first, and none at a saddle, such as a table of
 random unit vectors. So the length also grows with each visit to the points, until their gradients
 rise above the first ones. That shows a good start being spoiled, and ends this growth for good.
+A weight that looks trained has none.
 """
 
 import torch
@@ -17,16 +18,25 @@ RISE, CUT = 1.5, 0.25
 
 
 def hasten(
-    batch: Batch, scalars: Tensor, squares: Tensor, visits: Tensor, first: float, top: float
+    batch: Batch,
+    x: Tensor,
+    scalars: Tensor,
+    squares: Tensor,
+    visits: Tensor,
+    bounds: tuple[float, float],
 ) -> None:
     """Updates `scalars` from each point's square of the gradient's norm, and its count of visits.
 
     The third scalar is the first level: 0 before any gradient, and -1 once the start is over.
     """
+    first, top = bounds
+    length, gain, level = scalars.unbind(1)
+    if any(new := [weight.state["step"] == 1 for weight in batch.weights]):
+        trained = batch.geometry.looks_trained(x.reshape(len(new), *batch.form.shape))
+        level.masked_fill_(trained & trained.new_tensor(new), -1)
     present = squares > 0
     sums = torch.stack([squares, visits * present, present]).view(3, len(scalars), -1).sum(2)
     square, age = sums[:2] / sums[2]
-    length, gain, level = scalars.unbind(1)
     torch.where((age <= FIRST_VISITS) & (level >= 0), level.maximum(square), level, out=level)
     starting = level > 0
     grown = length.fmax((first * GROWTH ** (age - 1)).clamp_(max=top))

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from ..geometry.base import Point
-from ..geometry.square import Square
 from .batch import Batch
 from .length import settling
 from .weight import Weight
@@ -40,10 +39,25 @@ def has_grown(weight: Weight, length: float, square: float) -> bool:
 
 
 def update(batch: Batch) -> None:
-    geometry, beta = batch.geometry, batch.momentum
-    states = [weight.state for weight in batch.weights]
-    point, scalars = batch.point(), batch.load("scalars")
-    gradient = batch.gradient(point)
+    point = batch.point()
+    direction, angle = _direction_and_angle(batch, point)
+    # Each stage frees the one before, since this is where a step needs most memory.
+    direction = direction.to(_coarsest(direction))
+    direction = matrix_sign(direction)
+    geometry, direction, step = batch.geometry.rough_step(point, direction)
+    if batch.learns:
+        direction = batch.sample(direction)
+        batch.add_travel(direction * batch.each(angle, direction))
+    del direction
+    step *= batch.each(angle, step)
+    # This bounds the spectral norm, which is all that the choice of a retraction's kernel needs.
+    batch.write(geometry.retract(point, step, 1.21 * batch.lr * LENGTHS[1] * MOST_AGREEMENT))
+
+
+def _direction_and_angle(batch: Batch, point: Point) -> tuple[Tensor, Tensor]:
+    """Takes the gradient into the state. Returns Nesterov's momentum, and how far to turn."""
+    beta, states = batch.momentum, [weight.state for weight in batch.weights]
+    gradient, scalars = batch.gradient(point), batch.load("scalars")
     if batch.learns:
         per_entry = gradient.shape[-2] ** -0.5 / BOLDNESS
         batch.learn_length(scalars, batch.sample(gradient), per_entry, LENGTHS)
@@ -55,7 +69,6 @@ def update(batch: Batch) -> None:
     momentum = batch.seen(batch.load("momentum"))
     batch.store("momentum", batch.stored(momentum.lerp_(gradient, 1 - beta)))
     direction = gradient.lerp_(momentum, beta)
-    del gradient, momentum
     # Both averages start from zero.
     unbias = [
         (1 - batch.fading ** state["step"]) ** 0.5 / (beta * state["momentum_mass"] + 1 - beta)
@@ -65,24 +78,7 @@ def update(batch: Batch) -> None:
     direction *= batch.each(batch.numbers(unbias, typical) / typical, direction)
     agreement = _norms(direction).div_(_noise(beta)).square_().clamp_(max=MOST_AGREEMENT)
     bounds = batch.numbers([_longest(weight) for weight in batch.weights], length)
-    angle = agreement.mul_(length.clamp(max=bounds)).mul_(-batch.lr)
-
-    direction = direction.to(_coarsest(direction))
-    direction = matrix_sign(direction)
-    if isinstance(geometry, Square):
-        # Turning the point by a coarse direction needs no finer product; the retraction mends it.
-        direction = geometry.tangent(point, direction)
-        step = geometry.embed(Point(point.x.to(direction.dtype)), direction).to(batch.dtype)
-        geometry = geometry.ambient
-    else:
-        step = direction = geometry.tangent_(point, direction.to(batch.dtype))
-    if batch.learns:
-        direction = batch.sample(direction)
-        batch.add_travel(direction * batch.each(angle, direction))
-    del direction
-    step *= batch.each(angle, step)
-    # This bounds the spectral norm, which is all that the choice of a retraction's kernel needs.
-    batch.write(geometry.retract(point, step, 1.21 * batch.lr * LENGTHS[1] * MOST_AGREEMENT))
+    return direction, agreement.mul_(length.clamp(max=bounds)).mul_(-batch.lr)
 
 
 def _noise(beta: float) -> float:

@@ -71,7 +71,7 @@ def update(batch: Batch) -> None:
         per_entry = math.sqrt(visits.numel() / point.x.numel()) / strides.boldness
         batch.learn_length(scalars, batch.sample(gradient * stretch), per_entry, bounds)
         if (top := geometry.eager_stride(batch.form.shape)) > bounds[0]:
-            eager.hasten(batch, scalars, norm_square, visits, bounds[0], top)
+            eager.hasten(batch, point.x, scalars, norm_square, visits, (bounds[0], top))
         batch.store("scalars", scalars)
     # A point that is seldom in the batch is still young.
     length = batch.each(scalars[:, 0], point.x) * settling(visits)
@@ -88,7 +88,7 @@ def update(batch: Batch) -> None:
     del gradient
 
     moved = geometry.point(geometry.retract(point, step, math.inf))
-    taken = present & (totals(geometry.is_lost(moved)) == 0)
+    taken = present & ~geometry.is_lost(moved).reshape((*lead, -1)).any(-1).view(per_point)
     if batch.learns:
         batch.add_travel(batch.sample(step * (taken * stretch)))
     momentum = torch.where(taken, geometry.far_transport(point, moved, momentum), 0)
