@@ -9,7 +9,7 @@ from statistics import mean
 from tqdm import tqdm
 
 from benchmarks import report
-from benchmarks.training import images, synthetic, text, trees
+from benchmarks.training import components, images, synthetic, text, trees
 from benchmarks.training.optimizers import OURS, PEERS, applies, split
 from benchmarks.training.run import Outcome, best_rates, train
 from benchmarks.training.task import Task
@@ -20,7 +20,7 @@ TUNED_ON = [
     images.cnn,
     images.spd,
     images.pca,
-    images.metric,
+    components.metric,
     images.recurrence,
     synthetic.memory,
     trees.poincare,
@@ -28,16 +28,30 @@ TUNED_ON = [
     text.encoder,
     text.adapters,
     trees.lorentz,
-    images.covariance,
+    components.covariance,
     images.prototypes,
     images.resnet,
     text.rotation,
     trees.ancestors,
-    images.centres,
-    images.sparse,
+    components.centres,
+    components.sparse,
     images.autoencoder,
+    text.words,
+    components.classes,
+    synthetic.signals,
+    synthetic.ratings,
+    components.deep,
+    text.rewords,
 ]
-HELD_OUT = [text.e5, text.words, images.classes, synthetic.signals, synthetic.series]
+HELD_OUT = [
+    text.e5,
+    synthetic.series,
+    components.subspaces,
+    components.triplets,
+    components.flow,
+    components.atlas,
+    text.bags,
+]
 TASKS: dict[str, Callable[[], Task]] = {make.__name__: make for make in TUNED_ON + HELD_OUT}
 FIRST = "StochasticMomentum"
 #: The peers are tuned on seeds of their own, so that no lucky run is both chosen and reported.
@@ -71,7 +85,7 @@ def scores(runs: list[Outcome]) -> str:
 def compare(name: str, args: Namespace) -> tuple[str, list[str]]:
     """The task's table, and its row of the summary if there is a peer to compare with."""
     task = TASKS[name]()
-    steps = args.epochs * (task.samples // task.batch) if args.epochs else task.steps
+    steps = args.epochs * (task.samples // task.batch) if args.epochs else args.steps or task.steps
     peers = [peer for peer in args.optimizers if peer in PEERS and applies(peer, task.model())]
     rates = {p: tuned_rates(name, task, p, steps, args.output / "tuning.jsonl") for p in peers}
     builders = {own: OURS[own] for own in args.optimizers if own in OURS}
@@ -122,11 +136,13 @@ def main() -> None:
         "--optimizers", nargs="+", choices=[*OURS, *PEERS], default=[FIRST, "geoopt Adam", "POGO"]
     )
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--epochs", type=int, help="in place of each task's own length")
+    length = parser.add_mutually_exclusive_group()
+    for flag in ("--epochs", "--steps"):
+        length.add_argument(flag, type=int, help="in place of each task's own length")
     args = report.arguments(parser)
 
     header = ["task", "ours", "best peer", "equal steps", "equal time", "ours, no schedule"]
-    machine = f"{args.seeds} seeds, or twice that. {report.machine('pogo-torch', 'transformers')}"
+    machine = f"{args.seeds} seeds, or a multiple. {report.machine('pogo-torch', 'transformers')}"
     tables, summary = [], []
     for name in tqdm(args.tasks):
         table, row = compare(name, args)

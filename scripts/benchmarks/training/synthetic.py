@@ -79,3 +79,20 @@ def series() -> Task:
         return (model(batch[:, :-1]) - batch[:, 1:])[:, 10:].square().mean()
 
     return held_out_loss(_Forecaster, loss, data, 5000, batch=32, steps=700)
+
+
+def ratings() -> Task:
+    """600 unit vectors, from the noisy cosines of pairs of them."""
+    draws = fixed_draws()
+    truth = nn.functional.normalize(torch.randn(600, 8, generator=draws))
+    a, b = torch.randint(600, (2, 60_000), generator=draws)
+    cosines = (truth[a] * truth[b]).sum(1) + 0.15 * torch.randn(60_000, generator=draws)
+
+    def model() -> nn.Module:
+        return nn.ParameterList([geoopt.ManifoldParameter(geoopt.Sphere().random(600, 8))])
+
+    def loss(table: nn.Module, batch: Tensor) -> Tensor:
+        return (table[0][batch[:, :2].long()].prod(1).sum(1) - batch[:, 2]).square().mean()
+
+    data = torch.stack([a, b, cosines], 1)
+    return held_out_loss(model, loss, data, 50_000, batch=200, steps=600)

@@ -18,7 +18,7 @@ class Task:
     samples: int
     batch: int
     steps: int
-    #: A factor on the count of seeds.
+    #: A factor on the count of seeds, since an error rate is far noisier than a loss.
     repeats: int = 1
 
 

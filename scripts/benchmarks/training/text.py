@@ -62,14 +62,19 @@ def transformer() -> Task:
     return held_out_loss(_LanguageModel, loss, windows, len(windows) - 1000, batch=16, steps=500)
 
 
+def _commonest_words(count: int) -> Tensor:
+    """The language reference as indices, without its rarer words."""
+    text = re.findall("[a-z]+", quantization_rotation.reference_text().lower())
+    index = {word: i for i, (word, _) in enumerate(Counter(text).most_common(count))}
+    return torch.tensor([index[word] for word in text if word in index])
+
+
 def words() -> Task:
     """Unit vectors for the 1,000 commonest words, which tell a neighbour from five other words.
 
     Meng et al., "Spherical Text Embedding".
     """
-    text = re.findall("[a-z]+", quantization_rotation.reference_text().lower())
-    index = {word: i for i, (word, _) in enumerate(Counter(text).most_common(1000))}
-    tokens, draws = torch.tensor([index[word] for word in text if word in index]), fixed_draws()
+    tokens, draws = _commonest_words(1000), fixed_draws()
     others = tokens[torch.randint(len(tokens), (len(tokens) - 1, 5), generator=draws)]
     data = torch.cat([tokens.unfold(0, 2, 1), others], 1)
     data = data[torch.randperm(len(data), generator=draws)]
@@ -83,6 +88,40 @@ def words() -> Task:
         return -(8 * cosines).log_softmax(1)[:, 0].mean()
 
     return held_out_loss(model, loss, data, len(data) * 9 // 10, batch=200, steps=600)
+
+
+def rewords() -> Task:
+    """Goes on from trained vectors of `words`, on 5,000 pairs that they have not seen."""
+    task = words()
+    torch.manual_seed(0)
+    trained = task.model()
+    optimizer = geoopt.optim.RiemannianAdam(trained.parameters(), 0.1)
+    for rows in torch.randint(task.samples - 5000, (600, 200)):
+        optimizer.zero_grad()
+        task.loss(trained, rows).backward()
+        optimizer.step()
+
+    def loss(tables: nn.Module, rows: Tensor) -> Tensor:
+        return task.loss(tables, task.samples - 1 - rows)
+
+    return Task(lambda: copy.deepcopy(trained), loss, task.score, 5000, batch=100, steps=100)
+
+
+def bags() -> Task:
+    """Predicts a word from the unit vectors of the four around it, through a plain layer."""
+    tokens = _commonest_words(500)
+    windows = tokens.unfold(0, 5, 1)
+    windows = windows[torch.randperm(len(windows), generator=fixed_draws())]
+
+    def model() -> nn.Module:
+        table = geoopt.ManifoldParameter(geoopt.Sphere().random(500, 32))
+        return nn.ParameterDict({"table": table, "head": nn.Linear(128, 500)})
+
+    def loss(network: nn.Module, batch: Tensor) -> Tensor:
+        around = network["table"][batch[:, [0, 1, 3, 4]]].flatten(1)
+        return nn.functional.cross_entropy(network["head"](around), batch[:, 2])
+
+    return held_out_loss(model, loss, windows, len(windows) - 5000, batch=64, steps=700)
 
 
 def rotation() -> Task:
