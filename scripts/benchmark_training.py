@@ -42,15 +42,17 @@ TUNED_ON = [
     synthetic.ratings,
     components.deep,
     text.rewords,
+    components.triplets,
 ]
 HELD_OUT = [
     text.e5,
     synthetic.series,
     components.subspaces,
-    components.triplets,
     components.flow,
     components.atlas,
     text.bags,
+    components.kernel,
+    components.atoms,
 ]
 TASKS: dict[str, Callable[[], Task]] = {make.__name__: make for make in TUNED_ON + HELD_OUT}
 FIRST = "StochasticMomentum"

@@ -345,21 +345,21 @@ def test_weights_that_stop_learning_their_length_move_as_they_would_beside_other
 
 @pytest.mark.parametrize("size", [1e-6, 1.0, 1e6])
 def test_an_eager_start_grows_with_each_visit_until_the_gradients_rise(size):
-    x = geoopt.ManifoldParameter(geoopt.Sphere().random(4, 16))
+    x = geoopt.ManifoldParameter(geoopt.Sphere().random(4, 27))
     optimizer = ro.StochasticMomentum([x])
 
     def length_after(*norms):
         for norm in norms:
-            heading = x.manifold.proju(x.detach(), torch.randn(4, 16))
+            heading = x.manifold.proju(x.detach(), torch.randn(4, 27))
             x.grad = size * norm * nn.functional.normalize(heading)
             optimizer.step()
         return optimizer.state[x]["scalars"][0].item()
 
     assert length_after(0, 0, 0) == pytest.approx(0.01)
     assert length_after(*[1] * 6) == pytest.approx(0.01 * 1.5**5)
-    assert length_after(*[1] * 10) == pytest.approx(0.5)
-    assert length_after(2) == pytest.approx(0.125)
-    assert length_after(*[1] * 10) < 0.25
+    assert length_after(*[1] * 10) == pytest.approx(1 / 3)
+    assert length_after(2) == pytest.approx(1 / 12)
+    assert length_after(*[1] * 10) < 1 / 6
 
 
 @pytest.mark.parametrize("shape", [(500, 8), (20, 300), (3, 40, 16), (50,), (200, 2)])
@@ -374,6 +374,6 @@ def test_only_a_table_that_looks_new_starts_eagerly(shape):
         return optimizer.state[x]["scalars"][0].item()
 
     for new in (torch.randn(shape), 2 * torch.rand(shape) - 1):
-        assert length(new) == pytest.approx(min(2 / shape[-1] ** 0.5, 0.7))
+        assert length(new) == pytest.approx(min(3 / shape[-1] ** (2 / 3), 0.7))
     if len(shape) > 1:
         assert length(torch.randn(shape) + 1) < 0.05

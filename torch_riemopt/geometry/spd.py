@@ -22,7 +22,7 @@ class SPD(Geometry):
     """
 
     framed = lasting_factor = True
-    strides = Strides(longest=0.3, boldness=0.9)
+    strides = Strides(longest=0.6, boldness=0.9)
 
     def eager_stride(self, shape: tuple[int, ...]) -> float:
         # Matrices that share a batch each see less of it.

@@ -17,13 +17,13 @@ class Sphere(Geometry):
     #: The geoopt manifold, if it restricts the sphere to a subspace.
     restriction: geoopt.Sphere | None = None
     retract_by_exp: bool = False
-    strides = Strides(longest=0.25)
+    strides = Strides(longest=0.15)
 
     _dot, _norm = staticmethod(dot), staticmethod(norm)
 
     def eager_stride(self, shape: tuple[int, ...]) -> float:
         # The rows of a wide layer cannot bear the steps of a narrow table.
-        return min(2 / shape[-1] ** 0.5, _MOST_EAGER)
+        return min(3 / shape[-1] ** (2 / 3), _MOST_EAGER)
 
     def looks_trained(self, stack: Tensor) -> Tensor:
         # Between random vectors, a squared cosine has the mean 1/d. Their sum varies by 2n/d.

@@ -197,3 +197,33 @@ def atlas() -> Task:
         return (found - wanted[first, second]).square().mean()
 
     return held_out_loss(model, loss, pairs, 70_000, batch=256, steps=800)
+
+
+def kernel() -> Task:
+    """An SPD metric for a Gaussian kernel, under which 300 fixed images vote for their digit."""
+    data = _labelled(25)
+    voters, votes = data[:300, :-1], nn.functional.one_hot(data[:300, -1].long()).float()
+
+    def model() -> nn.Module:
+        return ro.positive_definite(nn.ParameterDict({"metric": torch.eye(25) / 10}), "metric")
+
+    def loss(network: nn.Module, batch: Tensor) -> Tensor:
+        turned = voters @ network["metric"]
+        shares = (2 * batch[:, :-1] @ turned.mT - (turned * voters).sum(1)).softmax(1) @ votes
+        return nn.functional.nll_loss((shares + 1e-4).log(), batch[:, -1].long())
+
+    return held_out_loss(model, loss, data[300:], TRAIN - 300, batch=64, steps=350)
+
+
+def atoms() -> Task:
+    """A dictionary of 128 unit vectors, from which each image takes its 6 best matches."""
+
+    def model() -> nn.Module:
+        return nn.ParameterList([geoopt.ManifoldParameter(geoopt.Sphere().random(128, 64))])
+
+    def loss(dictionary: nn.Module, batch: Tensor) -> Tensor:
+        matches = batch @ dictionary[0].mT
+        kept = matches.abs() >= matches.abs().topk(6).values[:, -1:]
+        return (matches * kept @ dictionary[0] - batch).square().sum(1).mean()
+
+    return held_out_loss(model, loss, principal_scores(64), TRAIN, batch=128, steps=600)
