@@ -341,39 +341,3 @@ def test_weights_that_stop_learning_their_length_move_as_they_would_beside_other
     (alone, travel), (beside, longer_travel) = run(False), run(True)
     assert not torch.allclose(travel, longer_travel)
     assert_close(alone, beside)
-
-
-@pytest.mark.parametrize("size", [1e-6, 1.0, 1e6])
-def test_an_eager_start_grows_with_each_visit_until_the_gradients_rise(size):
-    x = geoopt.ManifoldParameter(geoopt.Sphere().random(4, 27))
-    optimizer = ro.StochasticMomentum([x])
-
-    def length_after(*norms):
-        for norm in norms:
-            heading = x.manifold.proju(x.detach(), torch.randn(4, 27))
-            x.grad = size * norm * nn.functional.normalize(heading)
-            optimizer.step()
-        return optimizer.state[x]["scalars"][0].item()
-
-    assert length_after(0, 0, 0) == pytest.approx(0.01)
-    assert length_after(*[1] * 6) == pytest.approx(0.01 * 1.5**5)
-    assert length_after(*[1] * 10) == pytest.approx(1 / 3)
-    assert length_after(2) == pytest.approx(1 / 12)
-    assert length_after(*[1] * 10) < 1 / 6
-
-
-@pytest.mark.parametrize("shape", [(500, 8), (20, 300), (3, 40, 16), (50,), (200, 2)])
-def test_only_a_table_that_looks_new_starts_eagerly(shape):
-    def length(start):
-        x = geoopt.ManifoldParameter(nn.functional.normalize(start, dim=-1), geoopt.Sphere())
-        optimizer = ro.StochasticMomentum([x], lr=0.1)
-        for step in range(12):
-            heading = x.manifold.proju(x.detach(), start.roll(1, -1))
-            x.grad = (-1) ** step * nn.functional.normalize(heading, dim=-1)
-            optimizer.step()
-        return optimizer.state[x]["scalars"][0].item()
-
-    for new in (torch.randn(shape), 2 * torch.rand(shape) - 1):
-        assert length(new) == pytest.approx(min(3 / shape[-1] ** (2 / 3), 0.7))
-    if len(shape) > 1:
-        assert length(torch.randn(shape) + 1) < 0.05

@@ -15,6 +15,8 @@ from .batch import Batch
 GROWTH, FIRST_VISITS = 1.5, 2
 #: A mean square of so many times that level cuts the length to this share of the one in use.
 RISE, CUT = 1.5, 0.25
+#: After so many visits, a rise tells of an odd batch and not of the start.
+LAST_VISIT = 200
 
 
 def hasten(
@@ -44,7 +46,8 @@ def hasten(
     # During a warm-up, it was a shorter step that did the harm.
     cut = (CUT * min(batch.lr, 1) * length).clamp_(min=first)
     torch.where(spoiled, cut, grown.where(starting, length), out=length)
-    level.masked_fill_(spoiled | ((length >= top) & (square < level / 2)), -1)
+    proven = (age > LAST_VISIT) | ((length >= top) & (square < level / 2))
+    level.masked_fill_(spoiled | proven, -1)
     # The way travelled at too long a step would soon bring that length back.
     gain.masked_fill_(spoiled, 0)
     travel = batch.load("travel")
