@@ -85,7 +85,7 @@ def _spread(rows: int, columns: int, decay: float) -> np.ndarray:
     return scores @ np.linalg.qr(random.normal(size=(columns, rank))).Q.T + 0.1 * scores[0, 0]
 
 
-#: Each gives the data and the count of components. Nothing was tuned on the last eight.
+#: Each gives the data and the count of components. Nothing was tuned on the last five.
 PCA_CASES: dict[str, Callable[[], tuple[np.ndarray, int]]] = {
     "digits": lambda: (load_digits().data, 8),
     "MNIST": lambda: (mnist_pixels(), 16),
@@ -106,6 +106,11 @@ PCA_CASES: dict[str, Callable[[], tuple[np.ndarray, int]]] = {
     "small, square": lambda: (_spread(400, 400, 0.5), 3),
     "small, tall": lambda: (_spread(8000, 60, 0.5), 12),
     "MNIST, square": lambda: (mnist_pixels()[::5].copy(), 6),
+    "tall, middling": lambda: (_spread(50_000, 150, 0.7), 8),
+    "square, middling": lambda: (_spread(1200, 1400, 0.8), 12),
+    "wide, middling": lambda: (_spread(500, 10_000, 0.4), 15),
+    "tall, many": lambda: (_spread(2000, 600, 0.5), 120),
+    "tiny": lambda: (_spread(250, 300, 0.6), 4),
 }
 EXACT_SOLVERS = ("arpack", "covariance_eigh", "full")
 

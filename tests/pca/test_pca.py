@@ -115,3 +115,11 @@ def test_it_warns_if_it_did_not_converge():
 def test_bad_input(data, k, message):
     with pytest.raises(ValueError, match=message):
         ro.pca(data, k)
+
+
+def test_a_fit_holds_tensors_that_autograd_can_keep():
+    fit = ro.pca(torch.randn(30, 5, dtype=torch.float64), 2)
+    for part in (fit.components, fit.explained_variance, fit.explained_variance_ratio, fit.mean):
+        factor = torch.ones((), requires_grad=True)
+        (factor * part).sum().backward()
+        assert factor.grad.item() == pytest.approx(part.sum().item())

@@ -1,6 +1,5 @@
 """`pca`: from the user's data to a fit."""
 
-import math
 import time
 import warnings
 from collections.abc import Callable
@@ -80,7 +79,7 @@ def pca(
     basis, total = found.vectors, float(centred.squares.sum()) or 1.0
     signs = basis.gather(0, basis.abs().argmax(0, keepdim=True)).sign()
     variances = (found.values.sqrt() * centred.unit).square() / (centred.samples - 1)
-    parts = (basis * signs).mT.contiguous(), variances, found.values / total, centred.mean
+    parts = (basis * signs).mT.contiguous(), variances, found.values / total, centred.mean.clone()
     components, variances, ratios, mean = (part.to(like.dtype).to(like.device) for part in parts)
     columns = arrays.column_names(data)
     return PCAFit(components, variances, ratios, mean, result, columns, tuple(like.shape[1:]))
@@ -91,7 +90,7 @@ def _read(
 ) -> tuple[Centred, Tensor]:
     """The centred data, and a tensor without samples in the form of the given ones.
 
-    For dense data, it also chooses the threads for the rest of `scope`.
+    For dense data, it also makes small operations cheaper for the rest of `scope`.
     """
     if streams.is_stream("data", data):
         return read_centred(partial(streams.batches, "data", data), group)
@@ -108,12 +107,15 @@ def _read(
     samples = arrays.as_tensor("data", data)
     _require_samples(tuple(samples.shape))
     flat, device = samples.flatten(1), float64_device(samples.device)
+    columns = arrays.column_names(data)
+    if not direct:
+        # Autograd cannot keep a tensor that was made in inference mode.
+        return Dense(flat.to(device, copy=flat.is_inference()), columns), samples[:0]
     plan = plan_for(tuple(flat.shape), count or min(flat.shape))
-    scope.enter_context(threads_for(plan.cost if direct else math.inf, device))
-    # Autograd cannot keep a tensor that was made in inference mode.
-    flat = flat.to(device, copy=flat.is_inference() and not direct)
-    with_gram = direct and len(flat) >= flat.shape[1] and not plan.products_on_data
-    return Dense(flat, arrays.column_names(data), with_gram), samples[:0]
+    scope.enter_context(threads_for(plan.cost, device))
+    scope.enter_context(torch.inference_mode())
+    with_gram = len(flat) >= flat.shape[1] and not plan.products_on_data
+    return Dense(flat.to(device), columns, with_gram), samples[:0]
 
 
 def _require_samples(shape: tuple[int, ...]) -> None:

@@ -74,8 +74,12 @@ class Dense(Centred):
         if self._gram is not None:
             self.raw_squares = self._gram.diagonal().clone()
         else:
-            parts = self.rows.split(max(2**16 // self.rows.shape[1], 1))
-            self.raw_squares = sum((part.square().sum(0) for part in parts), 0 * self.offset)
+            # One operation for each part, on a sum that stays in the cache.
+            first, *others = self.rows.split(max(2**16 // self.rows.shape[1], 1))
+            sums = first.square()
+            for part in others:
+                sums[: len(part)].addcmul_(part, part)
+            self.raw_squares = sums.sum(0)
         self.squares = self.raw_squares - len(self.rows) * self.offset.square()
 
     def times(self, w: Tensor) -> Tensor:
@@ -97,8 +101,12 @@ class Dense(Centred):
         return raw.addr(self.offset, self.offset, alpha=-len(self.rows))
 
     def sample_gram(self) -> Tensor:
-        along = self.rows @ self.offset - self.offset @ self.offset / 2
-        return gram(self.rows.mT).sub_(along).sub_(along[:, None])
+        raw = gram(self.rows.mT)
+        if not self.offset.any():
+            return raw
+        # An offset is the mean of the rows, so their products with it are the means of `raw`.
+        along = raw.mean(0) - raw.mean() / 2
+        return raw.sub_(along).sub_(along[:, None])
 
 
 def sparse_tensor(rows: Any, like: Tensor) -> Tensor:

@@ -59,7 +59,9 @@ class Lanczos:
         self._used = self._recent = 0
         self._next = self._new_directions(self._random(width))
         self._due: float = self.products + usual_products(self._count, width) - 2
-        self._last = self.products, math.inf
+        self._began = self.products
+        #: The count of products and the logarithm of the excess at the last measurement.
+        self._last: tuple[int, float] | None = None
         #: How many more products it would take at the latest rate.
         self._remaining = 0.0
 
@@ -84,8 +86,10 @@ class Lanczos:
                 return Spectrum(values[: self._count], self._vectors(turn), met)
             if full:
                 self._restart(values, turn)
-            # The rate improves as it goes on, so half of the forecast is nearer the truth.
-            if max(self._remaining, self.products - began) > 2 * worth:
+            # The rate improves as it goes on, so half of the forecast is nearer the truth. The
+            # first few products may show no progress at all.
+            taken = self.products - began
+            if taken > worth / 4 and max(self._remaining, taken) > 2 * worth:
                 return None
 
     def _multiply(self, apply: Operator) -> Tensor:
@@ -139,11 +143,18 @@ class Lanczos:
         self._reported = self.products
         if excess <= 1:
             return True
-        (then, before), now = self._last, math.log(excess)
-        self._last = self.products, now
-        self._remaining = now * (self.products - then) / max(before - now, 1e-3)
-        self._due = self.products + max(min(self._remaining / 2, self.products / 3), 1)
+        self._plan(math.log(excess))
         return False
+
+    def _plan(self, now: float) -> None:
+        """Sets when to measure again, from the logarithm of the residuals' excess."""
+        # A random start has a residual of about 1.
+        then, before = self._last or (self._began, -math.log(self._goal.tol))
+        remaining = now * (self.products - then) / max(before - now, 1e-3)
+        # The rate since the start is far too low, so only a near end can be foreseen from it.
+        self._remaining = remaining if self._last or remaining < self.products - then else 0
+        self._last = self.products, now
+        self._due = self.products + max(min(self._remaining / 2, self.products / 3), 1)
 
     def _may_hide_copies(self, values: Tensor) -> bool:
         """It finds at most `width` vectors of a repeated eigenvalue, so there may be more."""
