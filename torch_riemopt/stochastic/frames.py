@@ -34,7 +34,7 @@ def _longest(weight: Weight) -> float:
     return LENGTHS[1] * settling(weight.state["step"])
 
 
-def has_grown(weight: Weight, length: float, square: float) -> bool:
+def has_grown(weight: Weight, length: float) -> bool:
     return length >= _longest(weight)
 
 

@@ -35,8 +35,8 @@ def _longest(form: Form) -> float:
     return max(geometry.strides.longest * _root_of_columns(form), geometry.eager_stride(form.shape))
 
 
-def has_grown(weight: Weight, length: float, level: float) -> bool:
-    return length >= _longest(weight.form) and level <= 0
+def has_grown(weight: Weight, length: float) -> bool:
+    return length >= _longest(weight.form) and weight.level <= 0
 
 
 def update(batch: Batch) -> None:
@@ -70,7 +70,8 @@ def update(batch: Batch) -> None:
         bounds = strides.first * _root_of_columns(batch.form), _longest(batch.form)
         per_entry = math.sqrt(visits.numel() / point.x.numel()) / strides.boldness
         batch.learn_length(scalars, batch.sample(gradient * stretch), per_entry, bounds)
-        if (top := geometry.eager_stride(batch.form.shape)) > bounds[0]:
+        top = geometry.eager_stride(batch.form.shape)
+        if top > bounds[0] and any(weight.level >= 0 for weight in batch.weights):
             eager.hasten(batch, point.x, scalars, norm_square, visits, (bounds[0], top))
         batch.store("scalars", scalars)
     # A point that is seldom in the batch is still young.

@@ -11,8 +11,8 @@ from .weight import Weight
 class Rule(Protocol):
     def update(self, batch: Batch) -> None: ...
 
-    def has_grown(self, weight: Weight, length: float, square: float, /) -> bool:
-        """From the first and the last of its scalars, whether the length needs no more evidence."""
+    def has_grown(self, weight: Weight, length: float) -> bool:
+        """Whether its `length` needs no more evidence."""
 
 
 def rule_for(form: Form) -> Rule:

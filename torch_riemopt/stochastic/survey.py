@@ -65,13 +65,11 @@ def survey(weights: Sequence[Weight], left: dict[Tensor, Tensor]) -> Survey:
             found.evidence[weight] = plain.Evidence(*islice(numbers, len(plain.Evidence._fields)))
             square_on_host = found.evidence[weight].gradient_square
         else:
-            square_on_host, change, length_on_host, level_on_host = islice(numbers, 4)
+            square_on_host, change, length_on_host, weight.level = islice(numbers, 4)
             if change != 0:
                 found.rewritten.append(weight)
             # The device holds the bound in its own precision.
-            weight.grown = rule_for(weight.form).has_grown(
-                weight, (1 + 1e-6) * length_on_host, level_on_host
-            )
+            weight.grown = rule_for(weight.form).has_grown(weight, (1 + 1e-6) * length_on_host)
         if not math.isfinite(square_on_host):
             found.broken.append(weight)
     rates = {key: next(numbers) if key in far else float(lr) for key, lr in lrs.items()}

@@ -30,6 +30,8 @@ class Weight:
     lr: float = 0.0
     #: Whether a constrained weight's length has reached its bound, and needs no more evidence.
     grown: bool = False
+    #: The last of a constrained weight's scalars before this step; see `eager.py`.
+    level: float = 0.0
 
     @property
     def value(self) -> Tensor:
