@@ -85,7 +85,7 @@ def _spread(rows: int, columns: int, decay: float) -> np.ndarray:
     return scores @ np.linalg.qr(random.normal(size=(columns, rank))).Q.T + 0.1 * scores[0, 0]
 
 
-#: Each gives the data and the count of components. Nothing was tuned on the last five.
+#: Each gives the data and the count of components. Nothing was tuned on the last eight.
 PCA_CASES: dict[str, Callable[[], tuple[np.ndarray, int]]] = {
     "digits": lambda: (load_digits().data, 8),
     "MNIST": lambda: (mnist_pixels(), 16),
@@ -111,6 +111,14 @@ PCA_CASES: dict[str, Callable[[], tuple[np.ndarray, int]]] = {
     "wide, middling": lambda: (_spread(500, 10_000, 0.4), 15),
     "tall, many": lambda: (_spread(2000, 600, 0.5), 120),
     "tiny": lambda: (_spread(250, 300, 0.6), 4),
+    "tall, narrow": lambda: (_spread(70_000, 80, 0.6), 6),
+    "tall, broad": lambda: (_spread(12_000, 700, 0.4), 10),
+    "square, gentle": lambda: (_spread(1600, 1600, 0.35), 9),
+    "square, lesser": lambda: (_spread(650, 550, 0.9), 14),
+    "wide, lesser": lambda: (_spread(400, 3000, 0.6), 7),
+    "wide, long": lambda: (_spread(800, 8000, 0.7), 4),
+    "many, square": lambda: (_spread(900, 800, 0.6), 160),
+    "many, wide": lambda: (_spread(450, 2500, 0.5), 90),
 }
 EXACT_SOLVERS = ("arpack", "covariance_eigh", "full")
 

@@ -123,3 +123,18 @@ def test_a_fit_holds_tensors_that_autograd_can_keep():
         factor = torch.ones((), requires_grad=True)
         (factor * part).sum().backward()
         assert factor.grad.item() == pytest.approx(part.sum().item())
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("offset", [3, 1e6])
+@pytest.mark.parametrize("shape", [(25_001, 67), (1501, 1100), (1100, 1501)])
+def test_data_larger_than_a_cache_agree_with_their_covariance(shape, offset, order):
+    random = np.random.default_rng(0)
+    signal = random.normal(size=(shape[0], 6)) * np.arange(1, 7) @ random.normal(size=(6, shape[1]))
+    data = np.asarray(signal + random.normal(size=shape) + offset, order=order)
+    covariance, fit = np.cov(data.T), ro.pca(data, 4)
+    variances, vectors = np.linalg.eigvalsh(covariance)[:-5:-1], fit.components.numpy().T
+    np.testing.assert_allclose(fit.explained_variance, variances, 1e-10)
+    np.testing.assert_allclose(fit.explained_variance_ratio, variances / covariance.trace(), 1e-10)
+    np.testing.assert_allclose(fit.mean, data.mean(0), 1e-12)
+    assert np.linalg.norm(covariance @ vectors / variances - vectors) < 1e-9

@@ -5,6 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+#: A multiple of the widths that BLAS kernels have. Other blocks can take half as long again.
+_TILE = 24
+
 
 def sym(a: Tensor) -> Tensor:
     """The symmetric (Hermitian) part."""
@@ -45,16 +48,15 @@ def orthonormality_error(a: Tensor) -> float:
 
 
 def gram(a: Tensor) -> Tensor:
-    """aᴴa. torch has no symmetric product, so a large one skips the blocks below the diagonal."""
+    """aᴴa. torch has no symmetric product, so a large one skips the blocks above the diagonal."""
     *lead, rows, size = a.shape
-    if size < 64 or rows * size * size < 2**24:
+    if size <= 2 * _TILE or rows * size * size < 2**22:
         return a.mH @ a
-    blocks = round(size**0.5 / 5)
-    width, result = 4 * -(-size // (4 * blocks)), a.new_empty(*lead, size, size)
+    width, result = _TILE * round(size**0.5 / 5), a.new_empty(*lead, size, size)
     for start in range(0, size, width):
         part = slice(start, start + width)
-        block = result[..., part, start:] = a[..., part].mH @ a[..., start:]
-        result[..., start:, part] = block.mH
+        block = result[..., start:, part] = a[..., start:].mH @ a[..., part]
+        result[..., part, start:] = block.mH
     return result
 
 

@@ -2,8 +2,8 @@
 
 import time
 import warnings
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from numbers import Integral, Real
 from typing import Any
@@ -57,8 +57,8 @@ def pca(
     count = None if share else validate.count("n_components", n_components)
     validate.positive("tol", tol)
     validate.count("max_iter", max_iter, least=0)
-    with torch.inference_mode(False), torch.no_grad(), ExitStack() as scope:
-        centred, like = _read(data, count, method is None, process_group, scope)
+    opened = _opened(data, count, method is None, process_group)
+    with torch.inference_mode(False), torch.no_grad(), opened as (centred, like):
         most = _checked_count(centred, count)
         small = isinstance(centred, Dense) and most <= _SMALL and method is None
         log = _Log(progress and method is None)
@@ -85,37 +85,42 @@ def pca(
     return PCAFit(components, variances, ratios, mean, result, columns, tuple(like.shape[1:]))
 
 
-def _read(
-    data: Any, count: int | None, direct: bool, group: Any, scope: ExitStack
-) -> tuple[Centred, Tensor]:
+@contextmanager
+def _opened(
+    data: Any, count: int | None, direct: bool, group: Any
+) -> Iterator[tuple[Centred, Tensor]]:
     """The centred data, and a tensor without samples in the form of the given ones.
 
-    For dense data, it also makes small operations cheaper for the rest of `scope`.
+    Inside, small operations on dense data are cheaper.
     """
     if streams.is_stream("data", data):
-        return read_centred(partial(streams.batches, "data", data), group)
-    if arrays.is_sparse(data):
+        yield read_centred(partial(streams.batches, "data", data), group)
+    elif arrays.is_sparse(data):
         if group is not None:
             raise ValueError("process_group= takes dense data, a Dataset or a DataLoader.")
-        rows = arrays.sparse_rows("data", data)
-        _require_samples(rows.shape)
-        device = data.device if isinstance(data, Tensor) else torch.device("cpu")
-        like = torch.from_numpy(rows[:0].toarray()).to(device)
-        return Sparse(rows, float64_device(device)), like
-    if group is not None:
-        return read_centred(lambda: iter(arrays.as_tensor("data", data).split(1024)), group)
-    samples = arrays.as_tensor("data", data)
-    _require_samples(tuple(samples.shape))
-    flat, device = samples.flatten(1), float64_device(samples.device)
-    columns = arrays.column_names(data)
-    if not direct:
-        # Autograd cannot keep a tensor that was made in inference mode.
-        return Dense(flat.to(device, copy=flat.is_inference()), columns), samples[:0]
-    plan = plan_for(tuple(flat.shape), count or min(flat.shape))
-    scope.enter_context(threads_for(plan.cost, device))
-    scope.enter_context(torch.inference_mode())
-    with_gram = len(flat) >= flat.shape[1] and not plan.products_on_data
-    return Dense(flat.to(device), columns, with_gram), samples[:0]
+        yield _sparse(data)
+    elif group is not None:
+        yield read_centred(lambda: iter(arrays.as_tensor("data", data).split(1024)), group)
+    else:
+        samples = arrays.as_tensor("data", data)
+        _require_samples(tuple(samples.shape))
+        flat, device = samples.flatten(1), float64_device(samples.device)
+        columns, like = arrays.column_names(data), samples[:0]
+        if direct:
+            plan = plan_for(tuple(flat.shape), count or min(flat.shape))
+            with_gram = len(flat) >= flat.shape[1] and not plan.products_on_data
+            with threads_for(plan.cost, device), torch.inference_mode():
+                yield Dense(flat.to(device), columns, with_gram), like
+        else:
+            # Autograd cannot keep a tensor that was made in inference mode.
+            yield Dense(flat.to(device, copy=flat.is_inference()), columns), like
+
+
+def _sparse(data: Any) -> tuple[Centred, Tensor]:
+    rows = arrays.sparse_rows("data", data)
+    _require_samples(rows.shape)
+    device = data.device if isinstance(data, Tensor) else torch.device("cpu")
+    return Sparse(rows, float64_device(device)), torch.from_numpy(rows[:0].toarray()).to(device)
 
 
 def _require_samples(shape: tuple[int, ...]) -> None:

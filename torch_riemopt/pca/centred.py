@@ -11,6 +11,9 @@ from torch import Tensor
 from ..common.matrix import gram
 from ..data.arrays import Columns, non_finite, require_finite
 
+#: Entries that a core's own cache holds.
+_CACHED = 2**18
+
 
 class Centred:
     """X = (rows - offset)·unit, where `rows` need not be the samples, only have their XᵀX."""
@@ -39,17 +42,28 @@ class Centred:
         raise NotImplementedError
 
 
+def _parts(rows: Tensor, least: int = 32) -> tuple[Tensor, ...]:
+    """Runs of at `least` so many rows, which stay in a CPU's cache from one use to the next."""
+    if not rows.is_cpu or rows.numel() < 6 * _CACHED:
+        return (rows,)
+    return rows.split(max(_CACHED // rows.shape[1], least))
+
+
 class Dense(Centred):
     """It copies the data only if a mean is large beside its spread, or squares leave the range."""
+
+    #: Whether the offset is the mean of the rows. Otherwise it is zero.
+    _shifted = False
 
     def __init__(self, rows: Tensor, columns: Columns = None, with_gram: bool = False) -> None:
         """With `with_gram`, XᵀX is wanted anyway, and gives the columns' squares for free."""
         self.rows, self.samples = rows.double(), len(rows)
-        self.mean = self.offset = self.rows.new_ones(self.samples) @ self.rows / self.samples
-        self._measure(with_gram)
+        self.mean = self.offset = self._measure(with_gram) / self.samples
+        self.squares = self.raw_squares.addcmul(self.mean, self.mean, value=-self.samples)
         largest = self.raw_squares.max()
         accurate = (self.raw_squares <= 1000 * self.squares).all()
-        if not (accurate & (largest > 1e-100) & (largest < 1e100)):
+        self._shifted = bool(accurate) and 1e-100 < float(largest) < 1e100
+        if not self._shifted:
             require_finite("data", rows, columns)
             # A constant column is then exactly zero, however large.
             first, self.rows = self.rows[0], self.rows - self.rows[0]
@@ -69,18 +83,27 @@ class Dense(Centred):
         self._measure(with_gram=False)
         return self
 
-    def _measure(self, with_gram: bool) -> None:
-        self._gram = gram(self.rows) if with_gram else None
-        if self._gram is not None:
-            self.raw_squares = self._gram.diagonal().clone()
+    def _measure(self, with_gram: bool) -> Tensor:
+        """Finds the columns' squares about zero, and in the same pass returns their sums."""
+        features = self.rows.shape[1]
+        if with_gram:
+            # Adding up the parts' Gram matrices must cost little beside forming them.
+            first, *others = _parts(self.rows, least=16 * features)
         else:
-            # One operation for each part, on a sum that stays in the cache.
-            first, *others = self.rows.split(max(2**16 // self.rows.shape[1], 1))
-            sums = first.square()
-            for part in others:
-                sums[: len(part)].addcmul_(part, part)
-            self.raw_squares = sums.sum(0)
-        self.squares = self.raw_squares - len(self.rows) * self.offset.square()
+            # The running sum of squares must stay in the cache too.
+            first, *others = self.rows.split(max(_CACHED // 4 // features, 1))
+        ones = first.new_ones(len(first))
+        sums, squares = ones @ first, gram(first) if with_gram else first.square()
+        for part in others:
+            sums.addmv_(part.mT, ones[: len(part)])
+            if with_gram:
+                squares += gram(part)
+            else:
+                squares[: len(part)].addcmul_(part, part)
+        self._gram = squares if with_gram else None
+        self.raw_squares = squares.diagonal().clone() if with_gram else squares.sum(0)
+        self.squares = self.raw_squares
+        return sums
 
     def times(self, w: Tensor) -> Tensor:
         # With the thin factor on the left, the CPU's kernels are up to twice as fast.
@@ -90,11 +113,23 @@ class Dense(Centred):
         return (u.mT @ self.rows).addr_(u.sum(0), self.offset, alpha=-1).mT
 
     def covariance(self, w: Tensor) -> Tensor:
-        return self.transposed_times(self.times(w))
+        thin, shift = w.mT, (self.offset @ w).neg_()[:, None]
+        product, scores = thin.new_zeros(thin.shape), []
+        for part in _parts(self.rows):
+            scores.append(torch.addmm(shift, thin, part.mT))
+            product.addmm_(scores[-1], part)
+        return product.addr_(torch.cat(scores, 1).sum(1), self.offset, alpha=-1).mT
 
     def sample_covariance(self, u: Tensor) -> Tensor:
         """XXᵀu over unit²."""
-        return self.times(self.transposed_times(u))
+        thin = self._without_mean(u.mT)
+        product = thin.new_zeros(thin.shape)
+        for part in _parts(self.rows.mT):
+            product.addmm_(thin @ part.mT, part)
+        return self._without_mean(product).mT
+
+    def _without_mean(self, thin: Tensor) -> Tensor:
+        return thin - thin.mean(1, keepdim=True) if self._shifted else thin
 
     def feature_gram(self) -> Tensor:
         raw = gram(self.rows) if self._gram is None else self._gram
@@ -102,7 +137,7 @@ class Dense(Centred):
 
     def sample_gram(self) -> Tensor:
         raw = gram(self.rows.mT)
-        if not self.offset.any():
+        if not self._shifted:
             return raw
         # An offset is the mean of the rows, so their products with it are the means of `raw`.
         along = raw.mean(0) - raw.mean() / 2

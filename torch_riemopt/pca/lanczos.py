@@ -24,7 +24,7 @@ def room_for(count: int, width: int) -> int:
 
 def usual_products(count: int, width: int) -> int:
     """About how many it takes on data whose variances fall off."""
-    return math.ceil(9 + 2.5 * count / width)
+    return math.ceil(8 + (8 + 2.2 * count) / width)
 
 
 @dataclass(frozen=True)
@@ -136,9 +136,11 @@ class Lanczos:
         floor = 30 * EPS * top
         if goal.noise is not None:
             floor = floor + goal.noise(self._vectors(turn)) * top.sqrt()
-        enough = (goal.tol / self._count**0.5 * values).maximum(floor)
-        errors, excesses = (norms / torch.stack([values, enough])).nan_to_num_(0)
-        kept, error, excess = torch.stack([values.sum(), errors.norm(), excesses.max()]).tolist()
+        enough = (goal.tol * values).maximum(floor)
+        errors = torch.linalg.vector_norm(
+            (norms / torch.stack([values, enough])).nan_to_num_(0), dim=1
+        )
+        error, excess, kept = torch.cat([errors, values.sum(0, keepdim=True)]).tolist()
         goal.report(self.products - self._reported, kept, error)
         self._reported = self.products
         if excess <= 1:

@@ -19,8 +19,8 @@ _LARGEST_FORMED = 300
 
 
 def _width(count: int) -> int:
-    """Wider blocks need more vectors in all, but fewer passes. Kernels favour multiples of 4."""
-    return 4 * max(round((3 * count) ** 0.5 / 4), 1)
+    """Wider blocks need more vectors in all, but fewer passes. One could not see a repeated value."""
+    return 2 if count <= 12 else 4 * round((2 * count) ** 0.5 / 4)
 
 
 class Plan(NamedTuple):
@@ -36,9 +36,9 @@ def plan_for(shape: tuple[int, ...], count: int) -> Plan:
     size, width = min(shape), _width(count)
     usual, room = usual_products(count, width), room_for(count, width)
     forming, decomposing = 0.6 * size * size * max(shape), _eigh_cost(size)
-    # Reading an entry from memory costs about as much as 14 multiplications.
-    per_entry = 14 + width
-    with_gram = 4e6 + size * (size + 2 * room) * per_entry + _eigh_cost(room) / 4
+    # Reading an entry from memory costs about as much as 6 multiplications.
+    per_entry = 6 + 2 * width
+    with_gram = 3e6 + size * (size + 2 * room) * per_entry + _eigh_cost(room) / 4
     if size < 2 * room or decomposing < usual * with_gram:
         return Plan(0, 0, forming + decomposing)
     surplus = (2 * max(shape) - size) * size * per_entry
