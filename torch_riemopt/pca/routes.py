@@ -19,7 +19,7 @@ _LARGEST_FORMED = 300
 
 
 def _width(count: int) -> int:
-    """Wider blocks need more vectors in all, but fewer passes. One could not see a repeated value."""
+    """Wider blocks need more vectors in all, but fewer passes. Two can see a repeated value."""
     return 2 if count <= 12 else 4 * round((2 * count) ** 0.5 / 4)
 
 
