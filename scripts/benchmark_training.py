@@ -43,16 +43,20 @@ TUNED_ON = [
     components.deep,
     text.rewords,
     components.triplets,
-]
-HELD_OUT = [
-    text.e5,
     synthetic.series,
-    components.subspaces,
     components.flow,
     components.atlas,
     text.bags,
+]
+HELD_OUT = [
+    text.e5,
+    components.subspaces,
     components.kernel,
     components.atoms,
+    text.letters,
+    text.neighbours,
+    components.denoiser,
+    components.experts,
 ]
 TASKS: dict[str, Callable[[], Task]] = {make.__name__: make for make in TUNED_ON + HELD_OUT}
 FIRST = "StochasticMomentum"

@@ -227,3 +227,35 @@ def atoms() -> Task:
         return (matches * kept @ dictionary[0] - batch).square().sum(1).mean()
 
     return held_out_loss(model, loss, principal_scores(64), TRAIN, batch=128, steps=600)
+
+
+def denoiser() -> Task:
+    """A network with an orthogonal middle layer takes Gaussian noise off 32 components."""
+    clean = principal_scores(32)
+    held_out = 0.7 * torch.randn(len(clean) - TRAIN, 32, generator=fixed_draws())
+
+    def model() -> nn.Module:
+        middle = ro.orthogonal(nn.Linear(96, 96))
+        return nn.Sequential(nn.Linear(32, 96), nn.SiLU(), middle, nn.SiLU(), nn.Linear(96, 32))
+
+    def loss(network: nn.Module, batch: Tensor) -> Tensor:
+        noise = 0.7 * torch.randn(batch.shape) if network.training else held_out
+        return (network(batch + noise) - noise).square().sum(1).mean()
+
+    return held_out_loss(model, loss, clean, TRAIN, batch=64, steps=1000)
+
+
+def experts() -> Task:
+    """Unit vectors route each image among 16 linear maps, from 12 components to the next 24."""
+
+    def model() -> nn.Module:
+        router = geoopt.ManifoldParameter(geoopt.Sphere().random(16, 12))
+        return nn.ParameterDict({"router": router, "maps": nn.Linear(12, 16 * 24)})
+
+    def loss(mixture: nn.Module, batch: Tensor) -> Tensor:
+        given, wanted = batch.split([12, 24], 1)
+        shares = (given @ mixture["router"].mT).softmax(1)
+        guesses = mixture["maps"](given).unflatten(1, (16, 24))
+        return ((shares[..., None] * guesses).sum(1) - wanted).square().sum(1).mean()
+
+    return held_out_loss(model, loss, principal_scores(36), TRAIN, batch=64, steps=450)

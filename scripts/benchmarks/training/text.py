@@ -124,6 +124,46 @@ def bags() -> Task:
     return held_out_loss(model, loss, windows, len(windows) - 5000, batch=64, steps=700)
 
 
+def letters() -> Task:
+    """Predicts a character from the six before it.
+
+    Bengio, Ducharme, Vincent and Jauvin, "A Neural Probabilistic Language Model".
+    """
+    text = torch.tensor(list(quantization_rotation.reference_text().encode("ascii", "ignore")))
+    windows = text.unfold(0, 7, 3)
+    windows = windows[torch.randperm(len(windows), generator=fixed_draws())]
+
+    def model() -> nn.Module:
+        hidden = ro.orthogonal(nn.Linear(72, 160))
+        return nn.Sequential(
+            nn.Embedding(128, 12), nn.Flatten(), hidden, nn.GELU(), nn.Linear(160, 128)
+        )
+
+    def loss(network: nn.Module, batch: Tensor) -> Tensor:
+        return nn.functional.cross_entropy(network(batch[:, :-1]), batch[:, -1])
+
+    return held_out_loss(model, loss, windows, len(windows) - 5000, batch=128, steps=900)
+
+
+def neighbours() -> Task:
+    """300 words in the Poincaré ball, each with a plain bias, pick the next word among eight."""
+    ball, tokens, draws = geoopt.PoincareBall(), _commonest_words(300), fixed_draws()
+    others = torch.randint(300, (len(tokens) - 1, 7), generator=draws)
+    data = torch.cat([tokens.unfold(0, 2, 1), others], 1)
+    data = data[torch.randperm(len(data), generator=draws)]
+
+    def model() -> nn.Module:
+        points = geoopt.ManifoldParameter(1e-3 * torch.randn(300, 6), ball)
+        return nn.ParameterDict({"points": points, "bias": torch.zeros(300)})
+
+    def loss(table: nn.Module, batch: Tensor) -> Tensor:
+        points = table["points"][batch]
+        scores = table["bias"][batch[:, 1:]] - ball.dist2(points[:, :1], points[:, 1:])
+        return -scores.log_softmax(1)[:, 0].mean()
+
+    return held_out_loss(model, loss, data, len(data) - 5000, batch=100, steps=500)
+
+
 def rotation() -> Task:
     """A rotation before 4-bit rounding, for the input of an attention layer of distilgpt2."""
     model = transformers.AutoModel.from_pretrained(quantization_rotation.MODEL)
