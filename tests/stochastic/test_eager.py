@@ -71,3 +71,14 @@ def test_a_precision_is_learned_quickly_from_the_identity_and_kept_from_a_good_s
         optimizer.step()
         schedule.step()
     assert ro.linalg.spd_distance(x.detach(), truth) < min(before, 0.2)
+
+
+@pytest.mark.parametrize("manifold", [geoopt.PoincareBall(), geoopt.Lorentz()])
+@pytest.mark.parametrize(("spread", "wanted"), [(1e-3, 0.1), (0.2, 0.01)])
+def test_only_hyperbolic_points_near_the_origin_start_eagerly(manifold, spread, wanted):
+    x = geoopt.ManifoldParameter(manifold.projx(spread * torch.randn(20, 4)), manifold)
+    optimizer, heading = ro.StochasticMomentum([x], lr=0.1), torch.randn(20, 4)
+    for step in range(12):
+        x.grad = (-1) ** step * heading
+        optimizer.step()
+    assert optimizer.state[x]["scalars"][0].item() == pytest.approx(wanted)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .base import Geometry, Point, Strides, dot, norm
+from .stereographic import NEAR_ORIGIN, has_left_origin
 
 
 def _split(u: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,6 +36,12 @@ class Lorentz(Geometry):
     manifold: geoopt.Lorentz
     framed = True
     strides = Strides(longest=3.0)
+
+    def eager_stride(self, shape: tuple[int, ...]) -> float:
+        return NEAR_ORIGIN
+
+    def looks_trained(self, stack: Tensor) -> Tensor:
+        return has_left_origin(stack[..., 1:])
 
     def point(self, x: Tensor) -> Point:
         return Point(x, self.manifold.k.detach().to(x).sqrt())

@@ -8,6 +8,13 @@ from torch import Tensor
 
 from .base import Geometry, Point, Strides, dot
 
+#: An embedding usually starts this near the origin, where its gradients show no way out at first.
+NEAR_ORIGIN = 0.1
+
+
+def has_left_origin(stack: Tensor) -> Tensor:
+    return stack.flatten(1).abs().amax(1) > NEAR_ORIGIN
+
 
 @dataclass(frozen=True)
 class Stereographic(Geometry):
@@ -16,6 +23,12 @@ class Stereographic(Geometry):
     manifold: geoopt.Stereographic
     framed = True
     strides = Strides(longest=3.0)
+
+    def eager_stride(self, shape: tuple[int, ...]) -> float:
+        return NEAR_ORIGIN
+
+    def looks_trained(self, stack: Tensor) -> Tensor:
+        return has_left_origin(stack)
 
     def curvature_parameters(self) -> list[Tensor]:
         return list(self.manifold.parameters())
