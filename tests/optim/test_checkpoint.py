@@ -165,7 +165,7 @@ def opened(version, name):
 
 
 @pytest.mark.parametrize("name", version_2.OPTIMIZERS)
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_later_versions_and_their_pickled_models_still_open(version, name):
     saved, resumed = opened(version, name)
     network = saved["model"]
@@ -200,3 +200,11 @@ def test_the_mean_squares_of_version_2_keep_their_meaning():
         assert_close(mean_square(new, 0.95, 0.95), mean_square(old, 0.99, 0.999))
         for entry in old.keys() - {"points", "scalars", "square", "gradient_square"}:
             assert_same(new[entry], old[entry])
+
+
+def test_version_3_opens_whole_and_keeps_its_age():
+    saved, resumed = opened(3, "StochasticMomentum")
+    migrated = resumed.state_dict()["state"]
+    for key, old in saved["optimizer"]["state"].items():
+        assert_same({entry: migrated[key][entry] for entry in old}, old)
+    assert {state["age"] for state in migrated.values() if "length" in state} == {9}

@@ -27,8 +27,10 @@ LEAST_SCALE = 0.02
 EPSILON = 1e-4
 #: The length that suits most new networks, and the boldness there.
 USUAL_LENGTH, BOLDNESS = 0.1, 1.25
-#: After so many steps, a long length grows ever less boldly.
-PATIENCE, LEAST_BOLDNESS = 60, 0.25
+#: Once the gradients' mean square has halved, a long length grows ever less boldly after this step.
+PATIENCE, LEAST_BOLDNESS = 25, 0.25
+#: What a step adds to the age while a schedule is at work, which settles the run by itself.
+SCHEDULED_AGEING = 0.05
 #: The first estimates count 1 + HASTE times more. The surplus falls to 1/e in HASTY_STEPS.
 HASTE, HASTY_STEPS = 1.5, 25
 
@@ -45,8 +47,10 @@ class Evidence(NamedTuple):
 
 
 def new_state(param: Tensor) -> dict[str, Any]:
+    """`age` is the count for `settling` at the next step."""
     numbers = {"length": FIRST_LENGTH, "size": 1.0, "gain": 0.0, "gradient_square": 0.0}
-    return {"square": zeros(param), **new_sums(param), **numbers}
+    history = {"age": 1.0, "highest_lr": 0.0, "highest_square": 0.0}
+    return {"square": zeros(param), **new_sums(param), **numbers, **history}
 
 
 def _sample(weight: Weight, tensor: Tensor) -> Tensor:
@@ -65,6 +69,7 @@ def measure(weight: Weight, gradient_square: Tensor) -> list[Tensor]:
 
 def update(weights: Sequence[Weight], evidence: Sequence[Evidence], entries: float) -> None:
     """One step, with scratch space for no more than `entries` at a time."""
+    squares = 0.0
     for weight, seen in zip(weights, evidence, strict=True):
         state = weight.state
         if state["step"] == 0:
@@ -73,15 +78,26 @@ def update(weights: Sequence[Weight], evidence: Sequence[Evidence], entries: flo
         weight.count_step()
         change = seen.gradient_square - state["gradient_square"]
         state["gradient_square"] += (1 - weight.fading) * change
-    length = _learned_length(weights, evidence)
-    squares = sum(w.state["gradient_square"] / (1 - w.fading ** w.state["step"]) for w in weights)
+        square = state["gradient_square"] / (1 - weight.fading ** state["step"])
+        state["highest_square"] = max(state["highest_square"], square)
+        squares += square
+    shrunk = squares < sum(weight.state["highest_square"] for weight in weights) / 2
+    length = _learned_length(weights, evidence, shrunk)
     epsilon = EPSILON * math.sqrt(squares / sum(w.param.numel() for w in weights))
     slopes = {weight: seen.slope for weight, seen in zip(weights, evidence, strict=True)}
     for batch in batches(weights, entries):
         _move(batch, length, [slopes[weight] for weight in batch], epsilon)
+    for weight in weights:
+        _grow_older(weight.state, weight.lr)
 
 
-def _learned_length(weights: Sequence[Weight], evidence: Sequence[Evidence]) -> float:
+def _grow_older(state: dict[str, Any], lr: float) -> None:
+    """A rate that rises, or that has been higher, follows a schedule."""
+    state["age"] += 1 if state["highest_lr"] in (0, lr) else SCHEDULED_AGEING
+    state["highest_lr"] = max(state["highest_lr"], lr)
+
+
+def _learned_length(weights: Sequence[Weight], evidence: Sequence[Evidence], shrunk: bool) -> float:
     gain = pull = 0.0
     for weight, seen in zip(weights, evidence, strict=True):
         state = weight.state
@@ -90,15 +106,15 @@ def _learned_length(weights: Sequence[Weight], evidence: Sequence[Evidence]) -> 
         pull += share * state["size"] * seen.pull
     length = max(weight.state["length"] for weight in weights)
     step = max(weight.state["step"] for weight in weights)
-    estimate = _boldness(length, step) * gain / pull if pull > 0 else 0.0
+    estimate = _boldness(length, step, shrunk) * gain / pull if pull > 0 else 0.0
     return max(min(LONGEST, estimate), length)
 
 
-def _boldness(length: float, step: int) -> float:
+def _boldness(length: float, step: int, shrunk: bool) -> float:
     """The length over the estimated distance, which is a lower bound."""
     # Like a prior, this draws the length towards the usual one.
     boldness = max(BOLDNESS * (USUAL_LENGTH / length) ** 0.25, 0.5)
-    if length > USUAL_LENGTH / 3:
+    if shrunk and length > USUAL_LENGTH / 3:
         # Once a classifier has learned its data, its minimum recedes without end.
         boldness = max(boldness * min(PATIENCE / step, 1), LEAST_BOLDNESS)
     # A short run must not spend itself on finding the length.
@@ -117,7 +133,7 @@ def _move(weights: list[Weight], length: float, slopes: list[float], epsilon: fl
         state, beta = weight.state, weight.group["momentum"]
         fades.append(memory(state["step"]) * (state["length"] / length) ** 2)
         state.update(length=length, gain=fades[-1] * state["gain"] - weight.lr * slope)
-        rate = weight.lr * length * state["size"] * settling(state["step"])
+        rate = weight.lr * length * state["size"] * settling(state["age"])
         if "master" in state:
             adopt_outside_writes(weight)
         if weight.group["weight_decay"]:

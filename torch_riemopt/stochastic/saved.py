@@ -1,5 +1,6 @@
 """The state of one parameter, as it is created and as it is loaded."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -37,6 +38,8 @@ def restore(
     for (key, group), param, form in zip(groups.items(), params, forms, strict=False):
         if state := saved["state"].get(key):
             wanted = new_state(torch.empty(param.shape, dtype=param.dtype, device="meta"), form)
+            if version < 4 and "length" in state:
+                state = _with_history(state)
             if _shapes(state) != _shapes(wanted):
                 raise ValueError(
                     f"{name(param)} has another shape or constraint than when this state was "
@@ -47,6 +50,11 @@ def restore(
             if version == 2:
                 _from_version_2(restored[param], fading(group))
     return restored
+
+
+def _with_history(state: dict[str, Any]) -> dict[str, Any]:
+    """Before version 4 each step aged a plain weight, and its gradients counted as shrunk."""
+    return {"age": state["step"] + 1.0, "highest_lr": 0.0, "highest_square": math.inf} | state
 
 
 def _from_version_2(state: dict[str, Any], now: float) -> None:
