@@ -74,11 +74,21 @@ def test_a_precision_is_learned_quickly_from_the_identity_and_kept_from_a_good_s
 
 
 @pytest.mark.parametrize("manifold", [geoopt.PoincareBall(), geoopt.Lorentz()])
-@pytest.mark.parametrize(("spread", "wanted"), [(1e-3, 0.1), (0.2, 0.01)])
-def test_only_hyperbolic_points_near_the_origin_start_eagerly(manifold, spread, wanted):
+@pytest.mark.parametrize(
+    ("spread", "rates", "wanted"),
+    [
+        (1e-3, [1.0] * 12, 0.1),
+        (1e-3, [0.1] * 12, 0.01),
+        (1e-3, [0.1] * 12 + [1.0], 0.1),
+        (0.2, [1.0] * 12, 0.01),
+    ],
+)
+def test_hyperbolic_points_start_eagerly_near_the_origin_after_the_warm_up(
+    manifold, spread, rates, wanted
+):
     x = geoopt.ManifoldParameter(manifold.projx(spread * torch.randn(20, 4)), manifold)
-    optimizer, heading = ro.StochasticMomentum([x], lr=0.1), torch.randn(20, 4)
-    for step in range(12):
-        x.grad = (-1) ** step * heading
+    optimizer, heading = ro.StochasticMomentum([x]), torch.randn(20, 4)
+    for step, lr in enumerate(rates):
+        x.grad, optimizer.param_groups[0]["lr"] = (-1) ** step * heading, lr
         optimizer.step()
     assert optimizer.state[x]["scalars"][0].item() == pytest.approx(wanted)

@@ -23,6 +23,10 @@ class Strides(NamedTuple):
     longest: float = math.inf
     #: The length over the estimated distance to the optimum.
     boldness: float = 2.0
+    #: Whether an eager start waits for the end of a warm-up. Hyperbolic points sort themselves
+    #: best while they are still near the origin (Nickel and Kiela, "Poincaré Embeddings for
+    #: Learning Hierarchical Representations").
+    burns_in: bool = False
 
 
 class Geometry(abc.ABC):

@@ -35,7 +35,7 @@ class Lorentz(Geometry):
 
     manifold: geoopt.Lorentz
     framed = True
-    strides = Strides(longest=3.0)
+    strides = Strides(longest=3.0, burns_in=True)
 
     def eager_stride(self, shape: tuple[int, ...]) -> float:
         return NEAR_ORIGIN

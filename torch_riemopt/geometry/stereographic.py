@@ -22,7 +22,7 @@ class Stereographic(Geometry):
 
     manifold: geoopt.Stereographic
     framed = True
-    strides = Strides(longest=3.0)
+    strides = Strides(longest=3.0, burns_in=True)
 
     def eager_stride(self, shape: tuple[int, ...]) -> float:
         return NEAR_ORIGIN

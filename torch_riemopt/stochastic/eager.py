@@ -1,4 +1,4 @@
-"""A quick start, on manifolds where a new weight is about one unit from any optimum.
+"""A quick start, on manifolds where a new weight is known to be far from any optimum.
 
 The rule of `length.py` finds little evidence at first, and none at a saddle, such as a table of
 random unit vectors. So the length also grows with each visit to the points, until their gradients
@@ -32,6 +32,8 @@ def hasten(
     The third scalar is the first level: 0 before any gradient, and -1 once the start is over.
     """
     first, top = bounds
+    if batch.geometry.strides.burns_in:
+        top = max(top * min(batch.lr, 1) ** 2, first)
     length, gain, level = scalars.unbind(1)
     if any(new := [weight.state["step"] == 1 for weight in batch.weights]):
         trained = batch.geometry.looks_trained(x.reshape(len(new), *batch.form.shape))
