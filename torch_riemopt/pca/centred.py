@@ -43,7 +43,7 @@ class Centred:
 
 
 def _parts(rows: Tensor, least: int = 32) -> tuple[Tensor, ...]:
-    """Runs of at `least` so many rows, which stay in a CPU's cache from one use to the next."""
+    """Runs of `least` rows or more, which stay in a CPU's cache from one use to the next."""
     if not rows.is_cpu or rows.numel() < 6 * _CACHED:
         return (rows,)
     return rows.split(max(_CACHED // rows.shape[1], least))
@@ -90,8 +90,9 @@ class Dense(Centred):
             # Adding up the parts' Gram matrices must cost little beside forming them.
             first, *others = _parts(self.rows, least=16 * features)
         else:
-            # The running sum of squares must stay in the cache too.
-            first, *others = self.rows.split(max(_CACHED // 4 // features, 1))
+            # The running sum of squares must stay in a CPU's cache too. A GPU wants few calls.
+            entries = _CACHED // 4 if self.rows.is_cpu else 2**24
+            first, *others = self.rows.split(max(entries // features, 1))
         ones = first.new_ones(len(first))
         sums, squares = ones @ first, gram(first) if with_gram else first.square()
         for part in others:

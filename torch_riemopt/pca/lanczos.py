@@ -137,9 +137,7 @@ class Lanczos:
         if goal.noise is not None:
             floor = floor + goal.noise(self._vectors(turn)) * top.sqrt()
         enough = (goal.tol * values).maximum(floor)
-        errors = torch.linalg.vector_norm(
-            (norms / torch.stack([values, enough])).nan_to_num_(0), dim=1
-        )
+        errors = (norms / torch.stack([values, enough])).nan_to_num_(0).norm(dim=1)
         error, excess, kept = torch.cat([errors, values.sum(0, keepdim=True)]).tolist()
         goal.report(self.products - self._reported, kept, error)
         self._reported = self.products

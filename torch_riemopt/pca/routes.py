@@ -36,7 +36,7 @@ def plan_for(shape: tuple[int, ...], count: int) -> Plan:
     size, width = min(shape), _width(count)
     usual, room = usual_products(count, width), room_for(count, width)
     forming, decomposing = 0.6 * size * size * max(shape), _eigh_cost(size)
-    # Reading an entry from memory costs about as much as 6 multiplications.
+    # Reading an entry costs about 6 multiplications, and a thin product runs at half speed.
     per_entry = 6 + 2 * width
     with_gram = 3e6 + size * (size + 2 * room) * per_entry + _eigh_cost(room) / 4
     if size < 2 * room or decomposing < usual * with_gram:

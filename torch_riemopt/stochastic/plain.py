@@ -1,6 +1,6 @@
 """Unconstrained weights: Adam's direction with Nesterov's momentum, at one learned length.
 
-    x ← x - lr·d·size·settling·(βm + (1 - β)g) / √v
+    x ← x - lr·d·size·settling(age)·(βm + (1 - β)g) / √v
 
 All share d, because a small weight alone gives too little evidence for it. `size` is the root of
 the weight's own scale at the start, so that an embedding table keeps up with the layers.
