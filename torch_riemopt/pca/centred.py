@@ -49,6 +49,29 @@ def _parts(rows: Tensor, least: int = 32) -> tuple[Tensor, ...]:
     return rows.split(max(_CACHED // rows.shape[1], least))
 
 
+def _sums_and_gram(rows: Tensor) -> tuple[Tensor, Tensor]:
+    # Adding up the parts' Gram matrices must cost little beside forming them.
+    first, *others = _parts(rows, least=16 * rows.shape[1])
+    ones = first.new_ones(len(first))
+    sums, products = ones @ first, gram(first)
+    for part in others:
+        sums.addmv_(part.mT, ones[: len(part)])
+        products += gram(part)
+    return sums, products
+
+
+def _sums_and_squares(rows: Tensor) -> tuple[Tensor, Tensor]:
+    # The running sum of squares must stay in a CPU's cache too. A GPU wants few calls.
+    entries = _CACHED // 4 if rows.is_cpu else 2**24
+    first, *others = rows.split(max(entries // rows.shape[1], 1))
+    ones = first.new_ones(len(first))
+    sums, squares = ones @ first, first.square()
+    for part in others:
+        sums.addmv_(part.mT, ones[: len(part)])
+        squares[: len(part)].addcmul_(part, part)
+    return sums, squares.sum(0)
+
+
 class Dense(Centred):
     """It copies the data only if a mean is large beside its spread, or squares leave the range."""
 
@@ -85,24 +108,12 @@ class Dense(Centred):
 
     def _measure(self, with_gram: bool) -> Tensor:
         """Finds the columns' squares about zero, and in the same pass returns their sums."""
-        features = self.rows.shape[1]
+        self._gram: Tensor | None = None
         if with_gram:
-            # Adding up the parts' Gram matrices must cost little beside forming them.
-            first, *others = _parts(self.rows, least=16 * features)
+            sums, self._gram = _sums_and_gram(self.rows)
+            self.raw_squares = self._gram.diagonal().clone()
         else:
-            # The running sum of squares must stay in a CPU's cache too. A GPU wants few calls.
-            entries = _CACHED // 4 if self.rows.is_cpu else 2**24
-            first, *others = self.rows.split(max(entries // features, 1))
-        ones = first.new_ones(len(first))
-        sums, squares = ones @ first, gram(first) if with_gram else first.square()
-        for part in others:
-            sums.addmv_(part.mT, ones[: len(part)])
-            if with_gram:
-                squares += gram(part)
-            else:
-                squares[: len(part)].addcmul_(part, part)
-        self._gram = squares if with_gram else None
-        self.raw_squares = squares.diagonal().clone() if with_gram else squares.sum(0)
+            sums, self.raw_squares = _sums_and_squares(self.rows)
         self.squares = self.raw_squares
         return sums
 
