@@ -1,4 +1,4 @@
-"""The quick growth of the first steps on unit vectors and SPD matrices."""
+"""The quick growth of the first steps on unit vectors, SPD matrices and hyperbolic points."""
 
 import geoopt
 import pytest

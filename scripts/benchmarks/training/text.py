@@ -50,10 +50,13 @@ class _LanguageModel(nn.Module):
         return self.layers(self.letters(letters) + self.places.weight)
 
 
+def _characters() -> Tensor:
+    return torch.tensor(list(quantization_rotation.reference_text().encode("ascii", "ignore")))
+
+
 def transformer() -> Task:
     """Predicts the next character. All attention matrices are orthogonal."""
-    letters = torch.tensor(list(quantization_rotation.reference_text().encode("ascii", "ignore")))
-    windows = letters.unfold(0, 33, 33)
+    windows = _characters().unfold(0, 33, 33)
     windows = windows[torch.randperm(len(windows), generator=fixed_draws())]
 
     def loss(model: nn.Module, batch: Tensor) -> Tensor:
@@ -129,8 +132,7 @@ def letters() -> Task:
 
     Bengio, Ducharme, Vincent and Jauvin, "A Neural Probabilistic Language Model".
     """
-    text = torch.tensor(list(quantization_rotation.reference_text().encode("ascii", "ignore")))
-    windows = text.unfold(0, 7, 3)
+    windows = _characters().unfold(0, 7, 3)
     windows = windows[torch.randperm(len(windows), generator=fixed_draws())]
 
     def model() -> nn.Module:
