@@ -74,7 +74,9 @@ class Stiefel(Geometry):
         return orthonormal_violation(p.x)
 
     def tangent(self, p: Point, v: Tensor) -> Tensor:
-        return self._project_(p.x, v.clone(memory_format=torch.contiguous_format))
+        # A wide weight is seen transposed, and is quicker to work on in that layout.
+        layout = torch.preserve_format if v.ndim == 3 else torch.contiguous_format
+        return self._project_(p.x, v.clone(memory_format=layout))
 
     def tangent_(self, p: Point, v: Tensor) -> Tensor:
         return self._project_(p.x, v)

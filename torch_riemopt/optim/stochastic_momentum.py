@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -22,6 +22,7 @@ from ..stochastic.weight import (
     Weight,
     adopt_outside_writes,
     batches,
+    fading,
     match_precision,
     merged,
     working_dtype,
@@ -87,24 +88,22 @@ class StochasticMomentum(ManifoldOptimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        with torch.no_grad(), ExitStack() as stack:
-            weights = self._weights()
-            for kind in {weight.param.device.type for weight in weights}:
-                if torch.is_autocast_enabled(kind):
-                    stack.enter_context(torch.autocast(kind, enabled=False))
-            if weights:
-                # This makes small operations cheaper, but tensors of other types cannot bear it,
-                # and a user's own manifold may call autograd.
-                if all(type(w.grad) is Tensor and w.form.geometry.built_in for w in weights):
-                    stack.enter_context(torch.inference_mode())
+        if weights := self._weights():
+            # Inference mode makes small operations cheaper, but tensors of other types cannot bear
+            # it, and a user's own manifold may call autograd.
+            simple = all(type(w.grad) is Tensor and w.form.geometry.built_in for w in weights)
+            with torch.inference_mode() if simple else torch.no_grad(), ExitStack() as stack:
+                for device in {weight.param.device for weight in weights}:
+                    if torch.is_autocast_enabled(device.type):
+                        stack.enter_context(torch.autocast(device.type, enabled=False))
                 self._step(weights)
-            elif isinstance(loss, Tensor) and loss.requires_grad:
-                warnings.warn(
-                    "No parameter has a gradient, so nothing was trained. The closure of "
-                    "StochasticMomentum must call backward() on its loss.",
-                    RuntimeWarning,
-                    stacklevel=3,
-                )
+        elif isinstance(loss, Tensor) and loss.requires_grad:
+            warnings.warn(
+                "No parameter has a gradient, so nothing was trained. The closure of "
+                "StochasticMomentum must call backward() on its loss.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
         return loss
 
     def _weights(self) -> list[Weight]:
@@ -117,15 +116,15 @@ class StochasticMomentum(ManifoldOptimizer):
         }
         weights = []
         for (param, group), form in zip(groups.items(), self._forms_of(list(groups)), strict=True):
-            assert param.grad is not None
-            grad = param.grad if param.grad.layout is torch.strided else param.grad.to_dense()
+            grad = cast(Tensor, param.grad)
+            grad = grad if grad.layout is torch.strided else grad.detach().to_dense()
             state = self.state.get(param) or saved.new_state(param, form)
-            weights.append(Weight(param, grad, form, state, group))
+            weights.append(Weight(param, grad, form, state, group, fading(group)))
             match_precision(weights[-1])
         return weights
 
     def _step(self, weights: list[Weight]) -> None:
-        broken, evidence, rewritten = survey(weights, self._fingerprints)
+        broken, free, rewritten = survey(weights, self._fingerprints)
         for lr in {weight.lr for weight in weights}:
             validate.scheduled_rate(lr)
         if broken:
@@ -138,7 +137,7 @@ class StochasticMomentum(ManifoldOptimizer):
             )
             return
         drifts = {weight: self._checked_drift(weight) for weight in rewritten if weight.lr > 0}
-        self.state.update({weight.param: weight.state for weight in weights})
+        self.state.update({w.param: w.state for w in weights if not w.state["step"]})
         for weight, amount in drifts.items():
             if "master" in weight.state:
                 adopt_outside_writes(weight)
@@ -150,9 +149,9 @@ class StochasticMomentum(ManifoldOptimizer):
         least, most = _BATCH_ENTRIES
         entries = min(max(share, 0 if is_sharded(weights[0].param) else least), most)
         # The plain weights go first, because a manifold's curvature may be one of them.
-        if free := [weight for weight in moving if weight.form.plain]:
-            plain.update(free, [evidence[weight] for weight in free], entries)
-        constrained = [weight for weight in moving if not weight.form.plain]
+        if free := {weight: found for weight, found in free.items() if weight.lr > 0}:
+            plain.update(free, entries)
+        constrained = [weight for weight in moving if weight not in free]
         for weight in constrained:
             weight.count_step()
         for alike in _alike(constrained):

@@ -28,7 +28,8 @@ class Batch:
         self.lr, self.momentum, self.fading = first.lr, first.group["momentum"], first.fading
         self.dtype = working_dtype(first.param)
         self.learns = not all(weight.grown for weight in weights)
-        self._shape, self._sharded = first.param.shape, is_sharded(first.param)
+        self._sharded, self._stored = is_sharded(first.param), (len(weights), *first.param.shape)
+        self._seen = (len(weights), *self.form.shape) if self.geometry.built_in else self.form.shape
 
     def _stack(self, tensors: list[Tensor]) -> Tensor:
         tensors = [whole(tensor) for tensor in tensors] if self._sharded else tensors
@@ -51,14 +52,13 @@ class Batch:
 
     def seen(self, stack: Tensor) -> Tensor:
         """A stack in the parameters' shape, as the geometry sees it."""
-        lead = (len(stack),) if self.geometry.built_in else ()
-        batch = stack.reshape((*lead, *self.form.shape))
+        batch = stack if self._seen == self._stored else stack.reshape(self._seen)
         return batch.mT if self.form.transposed else batch
 
     def stored(self, batch: Tensor) -> Tensor:
         """The inverse of `seen`."""
         batch = batch.mT if self.form.transposed else batch
-        return batch.reshape(len(self.weights), *self._shape)
+        return batch if self._seen == self._stored else batch.reshape(self._stored)
 
     def point(self) -> Point:
         return self.geometry.point(self.seen(self._stack([w.value for w in self.weights])))
@@ -87,7 +87,7 @@ class Batch:
         return values.reshape((-1,) * min(like.ndim, 1) + (1,) * (like.ndim - 1))
 
     def sample(self, batch: Tensor) -> Tensor:
-        return self.stored(batch)[(slice(None), *sampled_columns(self._shape))]
+        return self.stored(batch)[(slice(None), *sampled_columns(self._stored[1:]))]
 
     def learn_length(
         self, scalars: Tensor, gradient: Tensor, per_entry: float, bounds: tuple[float, float]

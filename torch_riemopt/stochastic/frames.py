@@ -56,7 +56,6 @@ def update(batch: Batch) -> None:
 
 def _direction_and_angle(batch: Batch, point: Point) -> tuple[Tensor, Tensor]:
     """Takes the gradient into the state. Returns Nesterov's momentum, and how far to turn."""
-    beta, states = batch.momentum, [weight.state for weight in batch.weights]
     gradient, scalars = batch.gradient(point), batch.load("scalars")
     if batch.learns:
         per_entry = gradient.shape[-2] ** -0.5 / BOLDNESS
@@ -67,23 +66,24 @@ def _direction_and_angle(batch: Batch, point: Point) -> tuple[Tensor, Tensor]:
 
     # The momentum needs no transport: the step made from it is projected.
     momentum = batch.seen(batch.load("momentum"))
-    batch.store("momentum", batch.stored(momentum.lerp_(gradient, 1 - beta)))
-    direction = gradient.lerp_(momentum, beta)
-    # Both averages start from zero.
-    unbias = [
-        (1 - batch.fading ** state["step"]) ** 0.5 / (beta * state["momentum_mass"] + 1 - beta)
-        for state in states
-    ]
+    batch.store("momentum", batch.stored(momentum.lerp_(gradient, 1 - batch.momentum)))
+    direction = gradient.lerp_(momentum, batch.momentum)
+    noise = [_noise(weight) for weight in batch.weights]
     typical = square.sqrt().clamp_min_(1e-30)
-    direction *= batch.each(batch.numbers(unbias, typical) / typical, direction)
-    agreement = _norms(direction).div_(_noise(beta)).square_().clamp_(max=MOST_AGREEMENT)
+    direction /= batch.each(typical.mul_(batch.numbers(noise, typical)), direction)
+    agreement = _norms(direction).square_().clamp_(max=MOST_AGREEMENT)
     bounds = batch.numbers([_longest(weight) for weight in batch.weights], length)
-    return direction, agreement.mul_(length.clamp(max=bounds)).mul_(-batch.lr)
+    reach = length.clamp(max=bounds) if batch.learns else bounds
+    return direction, agreement.mul_(-batch.lr * reach)
 
 
-def _noise(beta: float) -> float:
+def _noise(weight: Weight) -> float:
     """The norm of Nesterov's momentum over that of the gradients, if those are independent."""
-    return math.sqrt((1 - beta**2) ** 2 + beta**4 * (1 - beta) / (1 + beta))
+    beta, state = weight.group["momentum"], weight.state
+    steady = math.sqrt((1 - beta**2) ** 2 + beta**4 * (1 - beta) / (1 + beta))
+    # Both averages start from zero.
+    mass = beta * state["momentum_mass"] + 1 - beta
+    return steady * mass / math.sqrt(1 - weight.fading ** state["step"])
 
 
 def _norms(batch: Tensor) -> Tensor:
@@ -124,7 +124,12 @@ def matrix_sign(a: Tensor) -> Tensor:
             product = factor.mul_(bound.rsqrt()) if product is None else product.bmm(factor)
         else:
             del gram
-            a = a.bmm(factor if done else factor.mul_(bound.rsqrt()))
+            a = _times(a, factor if done else factor.mul_(bound.rsqrt()))
             del factor
             gram = torch.bmm(a.mH, a) if more else a
-    return (a if product is None else a.bmm(product)).view(shape)
+    return (a if product is None else _times(a, product)).view(shape)
+
+
+def _times(a: Tensor, b: Tensor) -> Tensor:
+    """ab in the layout of `a`, which is transposed for a wide weight. Mixed layouts add slowly."""
+    return b.mT.bmm(a.mT).mT if a.stride(-1) > 1 else a.bmm(b)

@@ -10,7 +10,7 @@ An Expeditiously Adaptive Parameter-Free Learner". The sums are kept in units of
 that they stay in range, and over a sample of the columns, so that they take little memory.
 """
 
-from collections.abc import Sequence
+from functools import cache
 from typing import TypeVar
 
 from torch import Tensor
@@ -25,7 +25,8 @@ MEMORY_SHARE, LONGEST_MEMORY = 0.25, 200
 SETTLING_STEPS = 50
 
 
-def sampled_columns(shape: Sequence[int]) -> tuple[slice, ...]:
+@cache
+def sampled_columns(shape: tuple[int, ...]) -> tuple[slice, ...]:
     """An index that keeps every row, so that a sample is sharded as its weight is."""
     stride = min(shape[1] // 4, 11) if len(shape) > 1 else 0
     return (slice(None), slice(stride - 1, None, stride)) if stride > 1 else ()
@@ -34,7 +35,7 @@ def sampled_columns(shape: Sequence[int]) -> tuple[slice, ...]:
 def new_sums(param: Tensor) -> dict[str, Tensor]:
     """`travel` is x - x₀, added up from the steps, so that it holds no write from outside."""
     shape = list(param.shape)
-    if columns := sampled_columns(shape):
+    if columns := sampled_columns(param.shape):
         shape[1] //= columns[1].step
     return {"travel": zeros(param, shape), "pull": zeros(param, shape)}
 

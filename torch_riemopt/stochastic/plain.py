@@ -8,14 +8,15 @@ the weight's own scale at the start, so that an embedding table keeps up with th
 
 import math
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..common.shards import local
+from ..common.shards import is_sharded, local
 from .length import memory, new_sums, sampled_columns, settling
-from .weight import Weight, adopt_outside_writes, batches, real, zeros
+from .weight import Weight, adopt_outside_writes, batches, real_rows, zeros
 
 #: Short enough for pretrained weights.
 FIRST_LENGTH = 2e-4
@@ -33,6 +34,8 @@ PATIENCE, LEAST_BOLDNESS = 25, 0.25
 SCHEDULED_AGEING = 0.05
 #: The first estimates count 1 + HASTE times more. The surplus falls to 1/e in HASTY_STEPS.
 HASTE, HASTY_STEPS = 1.5, 25
+
+_TENSORS = itemgetter("momentum", "square", "travel", "pull")
 
 
 class Evidence(NamedTuple):
@@ -53,23 +56,31 @@ def new_state(param: Tensor) -> dict[str, Any]:
     return {"square": zeros(param), **new_sums(param), **numbers, **history}
 
 
-def _sample(weight: Weight, tensor: Tensor) -> Tensor:
-    columns = sampled_columns(weight.param.shape)
-    return tensor[columns] if columns else tensor
+class Parts:
+    """A weight's tensors as one step computes with them: real, and of this rank's rows."""
+
+    def __init__(self, weight: Weight) -> None:
+        param, state = weight.param, weight.state
+        tensors = [weight.value, weight.grad, *_TENSORS(state)]
+        if param.is_complex() or is_sharded(param):
+            tensors = [real_rows(tensor) for tensor in tensors]
+        self.value, self.grad, self.momentum, self.square, self.travel, self.pull = tensors
+        self._columns, self._new = sampled_columns(param.shape), state["step"] == 0
+        self._param, self.sampled_grad = param, self.sample(self.grad)
+
+    def sample(self, tensor: Tensor) -> Tensor:
+        return tensor[self._columns] if self._columns else tensor
+
+    def measure(self, gradient_square: Tensor) -> list[Tensor]:
+        """This rank's share of the `Evidence`."""
+        slope = (self.sampled_grad * self.travel).sum()
+        start = real_rows(self._param).to(slope.dtype).square().sum() if self._new else slope
+        return [gradient_square, start, slope, torch.linalg.vector_norm(self.pull, 1)]
 
 
-def measure(weight: Weight, gradient_square: Tensor) -> list[Tensor]:
-    """This rank's share of the `Evidence`."""
-    travel, pull = (real(local(weight.state[key])) for key in ("travel", "pull"))
-    slope = (real(_sample(weight, local(weight.grad))) * travel).sum()
-    first = weight.state["step"] == 0
-    value_square = real(local(weight.param)).to(travel.dtype).square().sum() if first else slope
-    return [gradient_square, value_square, slope, torch.linalg.vector_norm(pull, 1)]
-
-
-def update(weights: Sequence[Weight], evidence: Sequence[Evidence], entries: float) -> None:
+def update(found: dict[Weight, tuple[Parts, Evidence]], entries: float) -> None:
     """One step, with scratch space for no more than `entries` at a time."""
-    squares = 0.0
+    weights, evidence, squares = list(found), [seen for _, seen in found.values()], 0.0
     for weight, seen in zip(weights, evidence, strict=True):
         state = weight.state
         if state["step"] == 0:
@@ -84,11 +95,9 @@ def update(weights: Sequence[Weight], evidence: Sequence[Evidence], entries: flo
     shrunk = squares < sum(weight.state["highest_square"] for weight in weights) / 2
     length = _learned_length(weights, evidence, shrunk)
     epsilon = EPSILON * math.sqrt(squares / sum(w.param.numel() for w in weights))
-    slopes = {weight: seen.slope for weight, seen in zip(weights, evidence, strict=True)}
     for batch in batches(weights, entries):
-        _move(batch, length, [slopes[weight] for weight in batch], epsilon)
-    for weight in weights:
-        _grow_older(weight.state, weight.lr)
+        factors = [_advance(weight, length, found[weight][1].slope) for weight in batch]
+        _move(batch, [found[weight][0] for weight in batch], factors, epsilon)
 
 
 def _grow_older(state: dict[str, Any], lr: float) -> None:
@@ -121,33 +130,33 @@ def _boldness(length: float, step: int, shrunk: bool) -> float:
     return boldness * (1 + HASTE * math.exp(-step / HASTY_STEPS))
 
 
-def _move(weights: list[Weight], length: float, slopes: list[float], epsilon: float) -> None:
-    def held(key: str) -> list[Tensor]:
-        return [real(local(weight.state[key])) for weight in weights]
+def _advance(weight: Weight, length: float, slope: float) -> tuple[float, ...]:
+    """Updates the state's numbers, and decays the weight.
 
-    def samples(tensors: Sequence[Tensor]) -> list[Tensor]:
-        return [_sample(weight, tensor) for weight, tensor in zip(weights, tensors, strict=True)]
+    Returns the factors on the whole step, on its momentum, on its gradient, and on the old pull.
+    """
+    state, beta = weight.state, weight.group["momentum"]
+    fade = memory(state["step"]) * (state["length"] / length) ** 2
+    state["length"], state["gain"] = length, fade * state["gain"] - weight.lr * slope
+    rate = weight.lr * length * state["size"] * settling(state["age"])
+    _grow_older(state, weight.lr)
+    if "master" in state:
+        adopt_outside_writes(weight)
+    if weight.group["weight_decay"]:
+        local(weight.value).mul_(math.exp(-rate * weight.group["weight_decay"]))
+    # Both averages start from zero.
+    mass = beta * state["momentum_mass"] + 1 - beta
+    rate *= math.sqrt(1 - weight.fading ** state["step"]) / mass
+    return -rate, -rate * beta, -rate * (1 - beta), fade
 
-    rates, fades, nesterov, fresh = [], [], [], []
-    for weight, slope in zip(weights, slopes, strict=True):
-        state, beta = weight.state, weight.group["momentum"]
-        fades.append(memory(state["step"]) * (state["length"] / length) ** 2)
-        state.update(length=length, gain=fades[-1] * state["gain"] - weight.lr * slope)
-        rate = weight.lr * length * state["size"] * settling(state["age"])
-        if "master" in state:
-            adopt_outside_writes(weight)
-        if weight.group["weight_decay"]:
-            local(weight.value).mul_(math.exp(-rate * weight.group["weight_decay"]))
-        # Both averages start from zero.
-        mass = beta * state["momentum_mass"] + 1 - beta
-        rate *= math.sqrt(1 - weight.fading ** state["step"]) / mass
-        rates.append(-rate)
-        nesterov.append(-rate * beta)
-        fresh.append(-rate * (1 - beta))
 
-    values, momenta = [real(local(weight.value)) for weight in weights], held("momentum")
-    grads = [real(local(w.grad)).to(x.dtype) for w, x in zip(weights, values, strict=True)]
-    squares, pulls = held("square"), held("pull")
+def _move(
+    weights: list[Weight], parts: list[Parts], factors: list[tuple[float, ...]], epsilon: float
+) -> None:
+    rates, nesterov, fresh, fades = zip(*factors, strict=True)
+    values, momenta = [each.value for each in parts], [each.momentum for each in parts]
+    grads = [p.grad if p.grad.dtype == p.value.dtype else p.grad.to(p.value.dtype) for p in parts]
+    squares = [each.square for each in parts]
     for momentum, grad, weight in zip(momenta, grads, weights, strict=True):
         momentum.lerp_(grad, 1 - weight.group["momentum"])
     torch._foreach_mul_(squares, [weight.fading for weight in weights])
@@ -157,9 +166,14 @@ def _move(weights: list[Weight], length: float, slopes: list[float], epsilon: fl
     torch._foreach_addcdiv_(values, momenta, roots, nesterov)
     torch._foreach_addcdiv_(values, grads, roots, fresh)
 
-    torch._foreach_addcdiv_(held("travel"), samples(momenta), samples(roots), rates)
-    torch._foreach_mul_(pulls, fades)
-    for pull, grad, weight in zip(pulls, samples(grads), weights, strict=True):
-        pull.add_(grad, alpha=weight.lr)
+    torch._foreach_addcdiv_(
+        [each.travel for each in parts],
+        [each.sample(each.momentum) for each in parts],
+        [each.sample(root) for each, root in zip(parts, roots, strict=True)],
+        rates,
+    )
+    torch._foreach_mul_([each.pull for each in parts], fades)
+    for each, weight in zip(parts, weights, strict=True):
+        each.pull.add_(each.sampled_grad, alpha=weight.lr)
         if "master" in weight.state:
             local(weight.param).copy_(local(weight.value))

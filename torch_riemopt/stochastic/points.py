@@ -52,12 +52,13 @@ def update(batch: Batch) -> None:
 
     gradient = batch.gradient(point)
     norm_square = totals((gradient.conj() * geometry.lower(point, gradient)).real)
-    present = norm_square > 0
-    points = batch.load("points")
-    square, visits, momentum_mass = (column.view(per_point) for column in points.unbind(-1))
-    torch.where(present, square.lerp(norm_square, 1 - batch.fading), square, out=square)
-    visits.add_(present)
-    momentum_mass.mul_(beta).add_(1 - beta).mul_(present)
+    # A point whose gradient overflows in its own coordinates counts as absent.
+    present, points = norm_square.nan_to_num_(0, 0) > 0, batch.load("points")
+    square, visits, momentum_mass = points.view(*per_point, 3).unbind(-1)
+    visited = present.to(points.dtype)
+    square.lerp_(norm_square, visited * (1 - batch.fading))
+    visits += visited
+    torch.mul(visited.lerp(momentum_mass, beta), visited, out=momentum_mass)
     batch.store("points", points)
 
     scalars = batch.load("scalars")
@@ -74,18 +75,13 @@ def update(batch: Batch) -> None:
         if top > bounds[0] and any(weight.level >= 0 for weight in batch.weights):
             eager.hasten(batch, point.x, scalars, norm_square, visits, (bounds[0], top))
         batch.store("scalars", scalars)
-    # A point that is seldom in the batch is still young.
-    length = batch.each(scalars[:, 0], point.x) * settling(visits)
+    # Both averages start from zero. A point that is seldom in the batch is still young.
+    rate = (1 - batch.fading**visits).div_(square).sqrt_().mul_(settling(visits))
+    rate *= visited.div_(visited.lerp(momentum_mass, beta))
+    rate *= batch.each(scalars[:, 0] * -batch.lr, rate)
 
     momentum = batch.seen(batch.load("momentum")).lerp(gradient, 1 - beta)
-    rate = (
-        -batch.lr
-        * length
-        * ((1 - batch.fading**visits) / square).sqrt()
-        / (beta * momentum_mass + 1 - beta)
-    )
-    step = geometry.tangent(point, gradient.lerp(momentum, beta))
-    step = step * torch.where(present & rate.isfinite(), rate, 0)
+    step = geometry.tangent(point, gradient.lerp(momentum, beta)) * rate.nan_to_num_(0, 0, 0)
     del gradient
 
     moved = geometry.point(geometry.retract(point, step, math.inf))

@@ -2,31 +2,33 @@
 
 import math
 from collections.abc import Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..common.shards import add_over_ranks, local
+from ..common.shards import add_over_ranks, is_sharded, local
 from . import plain
 from .rules import rule_for
-from .weight import Weight, real, working_dtype
+from .weight import Weight, real_rows, working_dtype
 
 
 class Survey(NamedTuple):
     #: The weights whose gradients are not finite.
     broken: list[Weight]
-    evidence: dict[Weight, plain.Evidence]
+    #: The plain weights.
+    free: dict[Weight, tuple[plain.Parts, plain.Evidence]]
     #: The constrained weights that do not hold what the last step left in them.
     rewritten: list[Weight]
 
 
-def _norms(tensors: Sequence[Tensor]) -> list[Tensor]:
-    tensors = [real(local(tensor)) for tensor in tensors]
-    if all(t.dtype == working_dtype(t) for t in tensors):
-        return list(torch._foreach_norm(tensors)) if tensors else []
-    return [torch.linalg.vector_norm(t, dtype=working_dtype(t)) for t in tensors]
+def _norms(tensors: list[Tensor]) -> Sequence[Tensor]:
+    if any(t.dtype not in (torch.float32, torch.float64) or is_sharded(t) for t in tensors):
+        tensors = [real_rows(tensor) for tensor in tensors]
+        if any(t.dtype != working_dtype(t) for t in tensors):
+            return [torch.linalg.vector_norm(t, dtype=working_dtype(t)) for t in tensors]
+    return torch._foreach_norm(tensors) if tensors else []
 
 
 def fingerprints(weights: Sequence[Weight]) -> dict[Tensor, Tensor]:
@@ -37,21 +39,23 @@ def fingerprints(weights: Sequence[Weight]) -> dict[Tensor, Tensor]:
 
 def survey(weights: Sequence[Weight], left: dict[Tensor, Tensor]) -> Survey:
     """Also sets each weight's `lr` and `grown`. `left` holds earlier steps' fingerprints."""
-    now = fingerprints([weight for weight in weights if not weight.form.plain])
-    squares = torch._foreach_pow(_norms([weight.grad for weight in weights]), 2)
+    parts = {weight: plain.Parts(weight) for weight in weights if weight.form.plain}
+    norms = _norms([w.grad for w in weights] + [w.param for w in weights if w not in parts])
+    now, norms = iter(norms[len(weights) :]), norms[: len(weights)]
     values: list[Tensor] = []
-    sources: list[Tensor | None] = []
-    for weight, square in zip(weights, squares, strict=True):
-        param = weight.param
-        if weight.form.plain:
-            values += plain.measure(weight, square)
-            sources += [param] * len(plain.Evidence._fields)
+    for weight, square in zip(weights, torch._foreach_mul(norms, norms), strict=True):
+        if weight in parts:
+            values += parts[weight].measure(square)
         else:
             length, _, level = weight.state["scalars"].unbind()
-            values += square, _change(weight, now[param], left.get(param)), length, level
-            sources += param, param, None, None
-    device = values[0].device
-    totals = add_over_ranks(torch.stack([value.to(device) for value in values]), sources)
+            values += square, _change(weight, next(now), left.get(weight.param)), length, level
+    if len({norm.device for norm in norms}) > 1:
+        values = [value.to(values[0].device) for value in values]
+    totals = torch.stack(values)
+    if any(is_sharded(weight.param) for weight in weights):
+        # Each rank holds all of a constrained weight's scalars.
+        sums = [(w.param,) * 4 if w in parts else (w.param, w.param, None, None) for w in weights]
+        totals = add_over_ranks(totals, list(chain(*sums)))
     # A rate on the device travels with the rest.
     lrs = {id(w.group): w.group["lr"] for w in weights}
     far = {key: lr for key, lr in lrs.items() if isinstance(lr, Tensor) and not lr.is_cpu}
@@ -61,9 +65,9 @@ def survey(weights: Sequence[Weight], left: dict[Tensor, Tensor]) -> Survey:
 
     found = Survey([], {}, [])
     for weight in weights:
-        if weight.form.plain:
-            found.evidence[weight] = plain.Evidence(*islice(numbers, len(plain.Evidence._fields)))
-            square_on_host = found.evidence[weight].gradient_square
+        if weight in parts:
+            evidence = plain.Evidence(*islice(numbers, 4))
+            found.free[weight], square_on_host = (parts[weight], evidence), evidence.gradient_square
         else:
             square_on_host, change, length_on_host, weight.level = islice(numbers, 4)
             if change != 0:
@@ -84,4 +88,4 @@ def _change(weight: Weight, now: Tensor, before: Tensor | None) -> Tensor:
     if "master" in weight.state:
         param = local(weight.param)
         return (local(weight.value).to(param.dtype) != param).sum(dtype=now.dtype)
-    return (now - before).abs_()
+    return now.ne_(before)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -26,6 +27,7 @@ class Weight:
     form: Form
     state: dict[str, Any]
     group: dict[str, Any]
+    fading: float
     #: The group's, once it is on the host.
     lr: float = 0.0
     #: Whether a constrained weight's length has reached its bound, and needs no more evidence.
@@ -38,10 +40,6 @@ class Weight:
         """What the update moves: the parameter, or its float32 master if it has half precision."""
         return self.state.get("master", self.param)
 
-    @property
-    def fading(self) -> float:
-        return fading(self.group)
-
     def count_step(self) -> None:
         """Also keeps the total weight of the gradients in the momentum, which starts from 0."""
         momentum = self.group["momentum"]
@@ -49,8 +47,11 @@ class Weight:
         self.state["momentum_mass"] = momentum * self.state["momentum_mass"] + 1 - momentum
 
 
+_at_least_single = cache(partial(torch.promote_types, torch.float32))
+
+
 def working_dtype(param: Tensor) -> torch.dtype:
-    return torch.promote_types(param.dtype, torch.float32)
+    return _at_least_single(param.dtype)
 
 
 def zeros(param: Tensor, shape: Sequence[int] | None = None) -> Tensor:
@@ -67,7 +68,7 @@ def match_precision(weight: Weight) -> None:
         state.pop("master", None)
     elif "master" not in state:
         state["master"] = param.detach().to(dtype)
-    if (state["momentum"].dtype, state["momentum"].device) != (dtype, param.device):
+    if state["momentum"].dtype != dtype or state["momentum"].device != param.device:
         state.update({key: state_for(param, value) for key, value in state.items()})
 
 
@@ -89,7 +90,9 @@ def adopt_outside_writes(weight: Weight) -> None:
     master.copy_(merged(master, local(weight.param)))
 
 
-def real(tensor: Tensor) -> Tensor:
+def real_rows(tensor: Tensor) -> Tensor:
+    """This rank's rows, with each complex entry as two real ones."""
+    tensor = local(tensor)
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
