@@ -47,16 +47,19 @@ TUNED_ON = [
     components.flow,
     components.atlas,
     text.bags,
+    components.kernel,
+    components.atoms,
+    text.neighbours,
 ]
 HELD_OUT = [
     text.e5,
     components.subspaces,
-    components.kernel,
-    components.atoms,
     text.letters,
-    text.neighbours,
     components.denoiser,
     components.experts,
+    synthetic.sources,
+    components.codebook,
+    trees.links,
 ]
 TASKS: dict[str, Callable[[], Task]] = {make.__name__: make for make in TUNED_ON + HELD_OUT}
 FIRST = "StochasticMomentum"

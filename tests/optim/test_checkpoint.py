@@ -164,6 +164,13 @@ def opened(version, name):
     return saved, resumed
 
 
+def stride(key, start, end):
+    if key == "metric":
+        # The share of a step that changes an SPD matrix's scale is one of the constants.
+        start, end = (matrix / matrix.det().sqrt() for matrix in (start, end))
+    return (end - start).flatten()
+
+
 @pytest.mark.parametrize("name", version_2.OPTIMIZERS)
 @pytest.mark.parametrize("version", [2, 3, 4])
 def test_later_versions_and_their_pickled_models_still_open(version, name):
@@ -171,16 +178,18 @@ def test_later_versions_and_their_pickled_models_still_open(version, name):
     network = saved["model"]
     before = {key: value.clone() for key, value in network.state_dict().items()}
     version_2.step(network, resumed, 8)
-    if (version, name) != (2, "StochasticMomentum"):
-        # Newton's differences of gradients magnify the rounding, which varies with torch's build.
-        tolerance = 1e-4 if name == "RiemannianNewton" else 1e-6
-        assert_close(dict(network.state_dict()), saved["next"], atol=tolerance, rtol=0)
-        return
-    # Its lengths followed other constants, which are no part of the format.
+    # These weights' steps followed other constants, which are no part of the format.
+    retuned = before.keys() if name == "StochasticMomentum" else set()
+    retuned -= set() if version == 2 else {"weight", "turn"}
+    # Newton's differences of gradients magnify the rounding, which varies with torch's build.
+    tolerance = 1e-4 if name == "RiemannianNewton" else 1e-6
     for key, value in network.state_dict().items():
-        step, pinned = ((end - before[key]).flatten() for end in (value, saved["next"][key]))
-        assert step @ pinned >= 0.98 * step.norm() * pinned.norm()
-        assert pinned.norm() / 3 <= step.norm() <= 3 * pinned.norm()
+        if key in retuned:
+            step, pinned = (stride(key, before[key], end) for end in (value, saved["next"][key]))
+            assert step @ pinned >= 0.98 * step.norm() * pinned.norm()
+            assert pinned.norm() / 3 <= step.norm() <= 3 * pinned.norm()
+        else:
+            assert_close(value, saved["next"][key], atol=tolerance, rtol=0)
 
 
 def test_the_mean_squares_of_version_2_keep_their_meaning():

@@ -8,6 +8,8 @@ from torch import nn
 import torch_riemopt as ro
 
 pytestmark = pytest.mark.usefixtures("device")
+#: The bound for rows of 27 entries.
+LONGEST = 3.5 / 9
 
 
 def noisy_table():
@@ -29,15 +31,15 @@ def noisy_table():
 def test_the_length_grows_with_each_visit_until_the_gradients_rise(size):
     length_after = noisy_table()
     assert length_after([0] * 3) == pytest.approx(0.01)
-    assert length_after([size] * 6) == pytest.approx(0.01 * 1.5**5)
-    assert length_after([size] * 10) == pytest.approx(1 / 3)
-    assert length_after([2 * size]) == pytest.approx(1 / 12)
-    assert length_after([size] * 10) < 1 / 6
+    assert length_after([size] * 6) == pytest.approx(0.01 * 2**5)
+    assert length_after([size] * 10) == pytest.approx(LONGEST)
+    assert length_after([2 * size]) == pytest.approx(LONGEST / 4)
+    assert length_after([size] * 10) < LONGEST / 2
 
 
 @pytest.mark.parametrize("before", [[1] * 210, [1] * 12 + [0.5]])
 def test_an_odd_batch_cuts_nothing_once_the_start_is_proven(before):
-    assert noisy_table()([*before, 10]) == pytest.approx(1 / 3)
+    assert noisy_table()([*before, 10]) == pytest.approx(LONGEST)
 
 
 @pytest.mark.parametrize("shape", [(500, 8), (20, 300), (3, 40, 16), (50,), (200, 2)])
@@ -52,7 +54,7 @@ def test_only_a_table_that_looks_new_starts_eagerly(shape):
         return optimizer.state[x]["scalars"][0].item()
 
     for new in (torch.randn(shape), 2 * torch.rand(shape) - 1):
-        assert length(new) == pytest.approx(min(3 / shape[-1] ** (2 / 3), 0.7))
+        assert length(new) == pytest.approx(min(3.5 / shape[-1] ** (2 / 3), 0.7))
     if len(shape) > 1:
         assert length(torch.randn(shape) + 1) < 0.05
 
@@ -71,6 +73,20 @@ def test_a_precision_is_learned_quickly_from_the_identity_and_kept_from_a_good_s
         optimizer.step()
         schedule.step()
     assert ro.linalg.spd_distance(x.detach(), truth) < min(before, 0.2)
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+def test_a_short_run_on_small_batches_finds_the_scale_of_a_precision(scale):
+    x = geoopt.ManifoldParameter(torch.eye(30), geoopt.SymmetricPositiveDefinite())
+    optimizer = ro.StochasticMomentum([x])
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 100)
+    for batch in torch.randn(100, 16, 30) / scale**0.5:
+        optimizer.zero_grad()
+        ((batch @ x * batch).sum(1).mean() - x.logdet()).backward()
+        optimizer.step()
+        schedule.step()
+    ratios = torch.linalg.eigvalsh(x.detach()) / scale
+    assert 0.5 < ratios.min() < ratios.max() < 2
 
 
 @pytest.mark.parametrize("manifold", [geoopt.PoincareBall(), geoopt.Lorentz()])

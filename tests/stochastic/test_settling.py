@@ -46,3 +46,14 @@ def test_the_length_grows_less_boldly_once_the_gradients_have_shrunk():
         return optimizer.state[x]["length"]
 
     assert length(1.0) > 2 * length(3.0)
+
+
+@pytest.mark.parametrize("momentum", [0.0, 0.8, 0.9, 0.99])
+def test_the_mean_square_of_a_constant_gradient_is_its_square_while_it_forgets(momentum):
+    x = torch.nn.Parameter(torch.zeros(3))
+    optimizer = ro.StochasticMomentum([{"params": [x], "momentum": momentum}], lr=1e-3)
+    x.grad = torch.tensor([1.0, -2.0, 3.0])
+    for step in range(1, 120):
+        optimizer.step()
+        mean = optimizer.state[x]["square"] / (1 - max(0.95, momentum) ** step)
+        torch.testing.assert_close(mean, x.grad.square(), rtol=1e-4, atol=0)

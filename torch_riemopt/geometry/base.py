@@ -27,6 +27,8 @@ class Strides(NamedTuple):
     #: best while they are still near the origin (Nickel and Kiela, "Poincaré Embeddings for
     #: Learning Hierarchical Representations").
     burns_in: bool = False
+    #: Whether the first gradients can be orders of magnitude larger than the later ones.
+    forgets_early: bool = False
 
 
 class Geometry(abc.ABC):
@@ -34,8 +36,8 @@ class Geometry(abc.ABC):
 
     The metric is then the plain dot product, so all inner products of an iteration are one matrix
     product. Coordinates have the shape of the point; vectors may carry extra leading dimensions.
-    Only `carry`, `tangent_` and `rough_step` may change an argument. Equal geometries are
-    batched together.
+    Only `carry`, `rough_step` and names that end in `_` may change an argument. Equal geometries
+    are batched together.
     """
 
     #: False if the coordinates are not orthonormal after all; `lower` then applies the metric.
@@ -66,6 +68,13 @@ class Geometry(abc.ABC):
     def eager_stride(self, shape: tuple[int, ...]) -> float:
         """The length that a new weight of this `shape` may reach without evidence."""
         return 0.0
+
+    def favour_(self, v: Tensor) -> Tensor:
+        """Stretches the directions in which training usually has furthest to go.
+
+        The map is self-adjoint. Applied to both the gradient and the step, it changes the metric.
+        """
+        return v
 
     def looks_trained(self, stack: Tensor) -> Tensor:
         """For each weight of a stack, whether it has a structure that no usual start has."""

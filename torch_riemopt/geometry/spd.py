@@ -22,11 +22,17 @@ class SPD(Geometry):
     """
 
     framed = lasting_factor = True
-    strides = Strides(longest=0.6, boldness=0.9)
+    strides = Strides(longest=0.3, boldness=0.6, forgets_early=True)
 
     def eager_stride(self, shape: tuple[int, ...]) -> float:
         # Matrices that share a batch each see less of it.
         return 0.11 * math.sqrt(shape[-1] / math.prod(shape[:-2]))
+
+    def favour_(self, v: Tensor) -> Tensor:
+        # A start such as the identity has the wrong scale, which is one direction among n²/2.
+        diagonal = v.diagonal(0, -2, -1)
+        diagonal += diagonal.mean(-1, keepdim=True)
+        return v
 
     def point(self, x: Tensor) -> Point:
         return Point(x, cholesky_or_nan(x))

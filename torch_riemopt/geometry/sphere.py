@@ -23,7 +23,7 @@ class Sphere(Geometry):
 
     def eager_stride(self, shape: tuple[int, ...]) -> float:
         # The rows of a wide layer cannot bear the steps of a narrow table.
-        return min(3 / shape[-1] ** (2 / 3), _MOST_EAGER)
+        return min(3.5 / shape[-1] ** (2 / 3), _MOST_EAGER)
 
     def looks_trained(self, stack: Tensor) -> Tensor:
         # Between random vectors, a squared cosine has the mean 1/d. Their sum varies by 2n/d.

@@ -12,7 +12,7 @@ from torch import Tensor
 from .batch import Batch
 
 #: The factor on the length for each visit, and the visits whose gradients set the first level.
-GROWTH, FIRST_VISITS = 1.5, 2
+GROWTH, FIRST_VISITS = 2.0, 2
 #: A mean square of so many times that level cuts the length to this share of the one in use.
 RISE, CUT = 1.5, 0.25
 #: After so many visits, a rise tells of an odd batch and not of the start.

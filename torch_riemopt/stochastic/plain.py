@@ -150,6 +150,12 @@ def _advance(weight: Weight, length: float, slope: float) -> tuple[float, ...]:
     return -rate, -rate * beta, -rate * (1 - beta), fade
 
 
+def _shares(weight: Weight) -> tuple[float, float]:
+    """Those of the old mean square and of the new gradient. The mean starts from zero."""
+    fading, extra = weight.fading, weight.forgetting
+    return fading * (1 - extra), 1 - fading + extra * (fading - fading ** weight.state["step"])
+
+
 def _move(
     weights: list[Weight], parts: list[Parts], factors: list[tuple[float, ...]], epsilon: float
 ) -> None:
@@ -159,8 +165,9 @@ def _move(
     squares = [each.square for each in parts]
     for momentum, grad, weight in zip(momenta, grads, weights, strict=True):
         momentum.lerp_(grad, 1 - weight.group["momentum"])
-    torch._foreach_mul_(squares, [weight.fading for weight in weights])
-    torch._foreach_addcmul_(squares, grads, grads, [1 - weight.fading for weight in weights])
+    kept, added = zip(*map(_shares, weights), strict=True)
+    torch._foreach_mul_(squares, kept)
+    torch._foreach_addcmul_(squares, grads, grads, added)
     roots = torch._foreach_sqrt(squares)
     torch._foreach_add_(roots, max(epsilon, 1e-20))
     torch._foreach_addcdiv_(values, momenta, roots, nesterov)

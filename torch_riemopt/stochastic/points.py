@@ -50,7 +50,7 @@ def update(batch: Batch) -> None:
     def totals(entries: Tensor) -> Tensor:
         return entries.reshape((*lead, -1)).sum(-1).view(per_point)
 
-    gradient = batch.gradient(point)
+    gradient = geometry.favour_(batch.gradient(point))
     norm_square = totals((gradient.conj() * geometry.lower(point, gradient)).real)
     # A point whose gradient overflows in its own coordinates counts as absent.
     present, points = norm_square.nan_to_num_(0, 0) > 0, batch.load("points")
@@ -58,6 +58,11 @@ def update(batch: Batch) -> None:
     visited = present.to(points.dtype)
     square.lerp_(norm_square, visited * (1 - batch.fading))
     visits += visited
+    mass = 1 - batch.fading**visits
+    if geometry.strides.forgets_early and any(
+        shares := [weight.forgetting for weight in batch.weights]
+    ):
+        square.lerp_(norm_square * mass, visited * batch.numbers(shares, visited))
     torch.mul(visited.lerp(momentum_mass, beta), visited, out=momentum_mass)
     batch.store("points", points)
 
@@ -76,7 +81,7 @@ def update(batch: Batch) -> None:
             eager.hasten(batch, point.x, scalars, norm_square, visits, (bounds[0], top))
         batch.store("scalars", scalars)
     # Both averages start from zero. A point that is seldom in the batch is still young.
-    rate = (1 - batch.fading**visits).div_(square).sqrt_().mul_(settling(visits))
+    rate = mass.div_(square).sqrt_().mul_(settling(visits))
     rate *= visited.div_(visited.lerp(momentum_mass, beta))
     rate *= batch.each(scalars[:, 0] * -batch.lr, rate)
 
@@ -84,10 +89,11 @@ def update(batch: Batch) -> None:
     step = geometry.tangent(point, gradient.lerp(momentum, beta)) * rate.nan_to_num_(0, 0, 0)
     del gradient
 
-    moved = geometry.point(geometry.retract(point, step, math.inf))
+    way = step * stretch if batch.learns else None
+    moved = geometry.point(geometry.retract(point, geometry.favour_(step), math.inf))
     taken = present & ~geometry.is_lost(moved).reshape((*lead, -1)).any(-1).view(per_point)
-    if batch.learns:
-        batch.add_travel(batch.sample(step * (taken * stretch)))
+    if way is not None:
+        batch.add_travel(batch.sample(way.mul_(taken)))
     momentum = torch.where(taken, geometry.far_transport(point, moved, momentum), 0)
     batch.store("momentum", batch.stored(momentum))
     x = torch.where(taken, moved.x, point.x)

@@ -23,12 +23,12 @@ class Survey(NamedTuple):
     rewritten: list[Weight]
 
 
-def _norms(tensors: list[Tensor]) -> Sequence[Tensor]:
+def _norms(tensors: list[Tensor]) -> list[Tensor]:
     if any(t.dtype not in (torch.float32, torch.float64) or is_sharded(t) for t in tensors):
         tensors = [real_rows(tensor) for tensor in tensors]
         if any(t.dtype != working_dtype(t) for t in tensors):
             return [torch.linalg.vector_norm(t, dtype=working_dtype(t)) for t in tensors]
-    return torch._foreach_norm(tensors) if tensors else []
+    return list(torch._foreach_norm(tensors)) if tensors else []
 
 
 def fingerprints(weights: Sequence[Weight]) -> dict[Tensor, Tensor]:

@@ -13,6 +13,8 @@ from ..geometry.form import Form
 
 #: The factor by which the mean square of the gradients fades at each step.
 FADING = 0.95
+#: At the start it fades faster, and less so until this step.
+EARLY_FADING, EARLY_STEPS = 0.8, 100
 
 
 def fading(group: dict[str, Any]) -> float:
@@ -39,6 +41,15 @@ class Weight:
     def value(self) -> Tensor:
         """What the update moves: the parameter, or its float32 master if it has half precision."""
         return self.state.get("master", self.param)
+
+    @property
+    def forgetting(self) -> float:
+        """The share of the mean square that the newest gradient replaces, on top of the fading.
+
+        Early gradients can shrink by orders of magnitude, and their memory would stall the run.
+        """
+        fastest = max(EARLY_FADING, self.group["momentum"])
+        return (1 - fastest / self.fading) * max(1 - self.state["step"] / EARLY_STEPS, 0)
 
     def count_step(self) -> None:
         """Also keeps the total weight of the gradients in the momentum, which starts from 0."""

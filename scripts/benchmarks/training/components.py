@@ -259,3 +259,17 @@ def experts() -> Task:
         return ((shares[..., None] * guesses).sum(1) - wanted).square().sum(1).mean()
 
     return held_out_loss(model, loss, principal_scores(36), TRAIN, batch=64, steps=450)
+
+
+def codebook() -> Task:
+    """A softmax over the cosines to 60 unit vectors, six for each digit, on 40 components."""
+
+    def model() -> nn.Module:
+        return nn.ParameterList([geoopt.ManifoldParameter(geoopt.Sphere().random(60, 40))])
+
+    def loss(codes: nn.Module, batch: Tensor) -> Tensor:
+        cosines = nn.functional.normalize(batch[:, :-1]) @ codes[0].mT
+        scores = (12 * cosines).unflatten(1, (10, 6)).logsumexp(2)
+        return nn.functional.cross_entropy(scores, batch[:, -1].long())
+
+    return held_out_loss(model, loss, _labelled(40), TRAIN, batch=50, steps=500)

@@ -96,3 +96,22 @@ def ratings() -> Task:
 
     data = torch.stack([a, b, cosines], 1)
     return held_out_loss(model, loss, data, 50_000, batch=200, steps=600)
+
+
+def sources() -> Task:
+    """The covariance of 12 hidden sources, by the likelihood of 20 noisy sensors."""
+    draws = fixed_draws()
+    mixing, seen = torch.randn(12, 12, generator=draws) / 8, torch.randn(20, 12, generator=draws)
+    data = torch.randn(8000, 12, generator=draws) @ (seen @ mixing).mT
+    data += 0.5 * torch.randn(8000, 20, generator=draws)
+
+    def model() -> nn.Module:
+        return ro.positive_definite(nn.ParameterDict({"covariance": torch.eye(12)}), "covariance")
+
+    def loss(hidden: nn.Module, batch: Tensor) -> Tensor:
+        spread = seen @ hidden["covariance"] @ seen.mT + 0.25 * torch.eye(20)
+        return (
+            (torch.linalg.solve(spread, batch.mT) * batch.mT).sum(0).mean() + spread.logdet()
+        ) / 2
+
+    return held_out_loss(model, loss, data, 6000, batch=32, steps=400)

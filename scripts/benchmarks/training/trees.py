@@ -66,3 +66,22 @@ def ancestors() -> Task:
 
     data, model = torch.cat([links, others], 1), partial(_table, ball, nodes, 10)
     return held_out_loss(model, loss, data, len(data) * 4 // 5, batch=50, steps=800)
+
+
+def links() -> Task:
+    """Tells the nodes within three edges of each other from random pairs, by their distance."""
+    ball, nodes, draws = geoopt.PoincareBall().double(), 600, fixed_draws()
+    distances = _tree_distances(nodes)
+    near = ((distances <= 3).triu(1)).nonzero()
+    far = (distances > 3).nonzero()
+    far = far[torch.randint(len(far), (3 * len(near),), generator=draws)]
+    pairs = torch.cat([near, far])[torch.randperm(4 * len(near), generator=draws)]
+
+    def loss(table: nn.Module, batch: Tensor) -> Tensor:
+        first, second = batch.unbind(1)
+        found = ball.dist(table["points"][first], table["points"][second])
+        linked = (distances[first, second] <= 3).double()
+        return nn.functional.binary_cross_entropy_with_logits(3 - found, linked)
+
+    model = partial(_table, ball, nodes, 8)
+    return held_out_loss(model, loss, pairs, len(pairs) * 4 // 5, batch=200, steps=700)
