@@ -12,7 +12,6 @@ from torch.testing import assert_close
 import torch_riemopt as ro
 from support import DOUBLE, MANIFOLDS, frame, nearest_point_problem, orthogonality_error, spd
 from torch_riemopt.geometry.form import form_of
-from torch_riemopt.stochastic.frames import matrix_sign
 
 pytestmark = pytest.mark.usefixtures("device")
 
@@ -142,9 +141,10 @@ def test_a_manifolds_own_retraction_does_not_drift():
     assert orthogonality_error(x) < 2e-6
 
 
-def test_a_large_rotation_reaches_its_target_and_stays_orthogonal():
-    layer = ro.orthogonal(nn.Linear(256, 256, bias=False))
-    skew = torch.randn(256, 256) / 50
+@pytest.mark.parametrize("shape", [(256, 256), (131, 131), (300, 130), (130, 300)])
+def test_a_large_orthogonal_weight_reaches_its_target_and_stays_orthogonal(shape):
+    layer = ro.orthogonal(nn.Linear(*shape, bias=False))
+    skew = torch.randn(shape[0], shape[0]) / 50
     target = layer.weight.detach() @ torch.matrix_exp(skew - skew.mT)
     train(layer.parameters(), lambda: (layer.weight - target).square().sum(), 100)
     assert (layer.weight - target).norm() < 0.05 and orthogonality_error(layer.weight) < 2e-6
@@ -159,18 +159,6 @@ def test_a_long_momentum_is_not_blown_up_when_the_gradients_cease(constrain):
         optimizer.step()
         layer.weight.grad.zero_()
     assert layer.weight.abs().max() <= 1
-
-
-@pytest.mark.parametrize("shape", [(2, 9, 6), (2, 40, 6), (1, 300, 256)])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
-def test_the_matrix_sign_keeps_singular_vectors_and_levels_their_values(shape, dtype):
-    *lead, _, columns = shape
-    left, right = frame(*shape, dtype=dtype), frame(*lead, columns, columns, dtype=dtype)
-    values = torch.linspace(0.2, 1, columns, dtype=DOUBLE).to(dtype)
-    levelled = left.mH @ matrix_sign(7 * left * values @ right.mH) @ right
-    diagonal = levelled.diagonal(0, -2, -1)
-    assert 0.65 < diagonal.real.min() < diagonal.real.max() < 1.23
-    assert (levelled - diagonal.diag_embed()).abs().max() < 0.02
 
 
 def cosine_table(start):

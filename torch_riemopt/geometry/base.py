@@ -36,8 +36,8 @@ class Geometry(abc.ABC):
 
     The metric is then the plain dot product, so all inner products of an iteration are one matrix
     product. Coordinates have the shape of the point; vectors may carry extra leading dimensions.
-    Only `carry`, `rough_step` and names that end in `_` may change an argument. Equal geometries
-    are batched together.
+    Only `carry` and names that end in `_` may change an argument. Equal geometries are batched
+    together.
     """
 
     #: False if the coordinates are not orthonormal after all; `lower` then applies the metric.
@@ -134,14 +134,6 @@ class Geometry(abc.ABC):
     @abc.abstractmethod
     def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
         """A retraction. `length` bounds ‖v‖, so a kernel can be chosen without reading `v`."""
-
-    def rough_step(self, p: Point, v: Tensor) -> tuple["Geometry", Tensor, Tensor]:
-        """For a `v` that may be in a lower precision than `p`, and may be reused.
-
-        Returns a geometry to retract with, the tangent part of `v`, and that part as it needs it.
-        """
-        v = self.tangent_(p, v.to(p.x.dtype))
-        return self, v, v
 
     def transport(self, p: Point, q: Point, v: Tensor) -> Tensor:
         """The cheapest sound vector transport from `p` to `q`."""

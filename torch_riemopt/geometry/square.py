@@ -38,11 +38,6 @@ class Square(Geometry):
         # Even a gradient made of rounding errors is exactly skew, so `v` needs no projection.
         return orthonormalise(self.embed(p, v).add_(p.x), length)
 
-    def rough_step(self, p: Point, v: Tensor) -> tuple[Geometry, Tensor, Tensor]:
-        # Turning the point by a coarse direction needs no finer product; the retraction mends it.
-        v = self.tangent(p, v)
-        return self.ambient, v, (p.x.to(v.dtype) @ v).to(p.x.dtype)
-
     def transport(self, p: Point, q: Point, v: Tensor) -> Tensor:
         return v
 

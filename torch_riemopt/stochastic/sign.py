@@ -1,0 +1,69 @@
+"""The matrix sign, roughly: the same singular vectors, with their values moved near 1.
+
+Jordan et al., "Muon: An optimizer for hidden layers in neural networks".
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+#: Each round of this odd polynomial raises small singular values, and keeps all below _LARGEST.
+_POLYNOMIAL, _ROUNDS, _LARGEST = (3.4445, -4.7750, 2.0315), 3, 1.21
+#: Narrower blocks, or more of them, train worse.
+_LEAST_WIDTH, _MOST_BLOCKS = 64, 4
+
+
+def _block_count(columns: int) -> int:
+    return min(max(columns // _LEAST_WIDTH, 1), _MOST_BLOCKS)
+
+
+def spectral_bound(columns: int) -> float:
+    """On the result of `blockwise_sign_`. One direction may be strong in every block."""
+    return _LARGEST * math.sqrt(_block_count(columns))
+
+
+def blockwise_sign_(a: Tensor) -> Tensor:
+    """The sign of each block of columns of tall matrices. It may reuse `a`.
+
+    Four blocks of a square matrix take an eighth of the work of the whole.
+    """
+    columns = a.shape[-1]
+    if (count := _block_count(columns)) == 1:
+        return _sign(a.flatten(0, -3), 1).view(a.shape)
+    if columns % count:
+        a = torch.nn.functional.pad(a, (0, -columns % count))
+    blocks = a.unflatten(-1, (count, -1)).transpose(-2, -3)
+    blocks.copy_(_sign(blocks.flatten(0, -3), count).view(blocks.shape))
+    return a[..., :columns]
+
+
+def _sign(a: Tensor, siblings: int) -> Tensor:
+    """Values below about 2% of the largest in each run of `siblings` matrices stay small."""
+    gram = torch.bmm(a.mH, a)
+    bound = torch.linalg.matrix_norm(gram, keepdim=True).clamp_min_(1e-30)
+    if siblings > 1:
+        runs = bound.view(-1, siblings)
+        runs.copy_(runs.amax(1, keepdim=True))
+    gram /= bound
+    # On a tall matrix, the rounds can run on its small Gram matrix.
+    deferred = a.shape[-2] > 2 * a.shape[-1]
+    product = None
+    for done in range(_ROUNDS):
+        factor = torch.baddbmm(gram, gram, gram, beta=_POLYNOMIAL[1], alpha=_POLYNOMIAL[2])
+        factor.diagonal(0, 1, 2).add_(_POLYNOMIAL[0])
+        more = done + 1 < _ROUNDS
+        if deferred:
+            gram = factor.bmm(gram).bmm(factor) if more else gram
+            product = factor.mul_(bound.rsqrt()) if product is None else product.bmm(factor)
+        else:
+            del gram
+            a = _times(a, factor if done else factor.mul_(bound.rsqrt()))
+            del factor
+            gram = torch.bmm(a.mH, a) if more else a
+    return a if product is None else _times(a, product)
+
+
+def _times(a: Tensor, b: Tensor) -> Tensor:
+    """ab in the layout of `a`, which is transposed for a wide weight. Mixed layouts add slowly."""
+    return b.mT.bmm(a.mT).mT if a.stride(-1) > 1 else a.bmm(b)
