@@ -65,8 +65,9 @@ TASKS: dict[str, Callable[[], Task]] = {make.__name__: make for make in TUNED_ON
 FIRST = "StochasticMomentum"
 #: The peers are tuned on seeds of their own, so that no lucky run is both chosen and reported.
 TUNING_SEEDS = (100, 101)
-#: Where a peer's walk starts, as twice the exponents of the constrained and the plain rate.
-START = (-2, -5)
+#: Each peer's best constrained and plain rate, by task. A new walk starts there, or at START.
+BEST_RATES = json.loads((Path(trees.__file__).parent / "rates.json").read_text())
+START = (0.1, 0.0032)
 
 
 def tuned_rates(name: str, task: Task, peer: str, steps: int, log: Path) -> tuple[float, ...]:
@@ -83,7 +84,8 @@ def tuned_rates(name: str, task: Task, peer: str, steps: int, log: Path) -> tupl
             print(json.dumps({"setting": setting, "score": found}), file=file)
         return found
 
-    return best_rates(score, START if split(task.model())[1] else START[:1])
+    start = START if split(task.model())[1] else START[:1]
+    return best_rates(score, BEST_RATES.get(name, {}).get(peer, start))
 
 
 def scores(runs: list[Outcome]) -> str:

@@ -27,8 +27,9 @@ class Strides(NamedTuple):
     #: best while they are still near the origin (Nickel and Kiela, "Poincaré Embeddings for
     #: Learning Hierarchical Representations").
     burns_in: bool = False
-    #: Whether the first gradients can be orders of magnitude larger than the later ones.
-    forgets_early: bool = False
+    #: Whether a usual start has the wrong scale. Its first gradients can then be orders of
+    #: magnitude larger than the later ones, and `favour_` says where it has to go.
+    misscaled: bool = False
 
 
 class Geometry(abc.ABC):
@@ -69,8 +70,8 @@ class Geometry(abc.ABC):
         """The length that a new weight of this `shape` may reach without evidence."""
         return 0.0
 
-    def favour_(self, v: Tensor) -> Tensor:
-        """Stretches the directions in which training usually has furthest to go.
+    def favour_(self, v: Tensor, extra: Tensor | float) -> Tensor:
+        """Stretches the directions that change a point's scale by 1 + `extra`.
 
         The map is self-adjoint. Applied to both the gradient and the step, it changes the metric.
         """

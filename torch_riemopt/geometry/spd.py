@@ -22,16 +22,16 @@ class SPD(Geometry):
     """
 
     framed = lasting_factor = True
-    strides = Strides(longest=0.3, boldness=0.6, forgets_early=True)
+    strides = Strides(longest=0.3, boldness=0.6, misscaled=True)
 
     def eager_stride(self, shape: tuple[int, ...]) -> float:
         # Matrices that share a batch each see less of it.
         return 0.11 * math.sqrt(shape[-1] / math.prod(shape[:-2]))
 
-    def favour_(self, v: Tensor) -> Tensor:
-        # A start such as the identity has the wrong scale, which is one direction among n²/2.
-        diagonal = v.diagonal(0, -2, -1)
-        diagonal += diagonal.mean(-1, keepdim=True)
+    def favour_(self, v: Tensor, extra: Tensor | float) -> Tensor:
+        # The scale is only one direction among n²/2.
+        diagonal = v.diagonal(0, -2, -1).unsqueeze(-1)
+        diagonal += extra * diagonal.mean(-2, keepdim=True)
         return v
 
     def point(self, x: Tensor) -> Point:

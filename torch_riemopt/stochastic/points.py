@@ -5,6 +5,7 @@ the batch, and stays put. It loses its momentum, which is stale once the others 
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -44,45 +45,20 @@ def update(batch: Batch) -> None:
     point = batch.point()
     if geometry.drifts:
         point = geometry.point(geometry.snap(point))
-    lead = point.x.shape[: point.x.ndim - batch.form.ndim]
-    per_point = (*lead, *(1,) * batch.form.ndim)
-
-    def totals(entries: Tensor) -> Tensor:
-        return entries.reshape((*lead, -1)).sum(-1).view(per_point)
-
-    gradient = geometry.favour_(batch.gradient(point))
-    norm_square = totals((gradient.conj() * geometry.lower(point, gradient)).real)
+    gradient = _favoured_(batch, batch.gradient(point))
+    squares = _each_point(batch, (gradient.conj() * geometry.lower(point, gradient)).real)
     # A point whose gradient overflows in its own coordinates counts as absent.
-    present, points = norm_square.nan_to_num_(0, 0) > 0, batch.load("points")
-    square, visits, momentum_mass = points.view(*per_point, 3).unbind(-1)
-    visited = present.to(points.dtype)
-    square.lerp_(norm_square, visited * (1 - batch.fading))
-    visits += visited
-    mass = 1 - batch.fading**visits
-    if geometry.strides.forgets_early and any(
-        shares := [weight.forgetting for weight in batch.weights]
-    ):
-        square.lerp_(norm_square * mass, visited * batch.numbers(shares, visited))
-    torch.mul(visited.lerp(momentum_mass, beta), visited, out=momentum_mass)
-    batch.store("points", points)
+    present = squares.nan_to_num_(0, 0) > 0
+    rate, visits = _visit(batch, squares, present)
 
     scalars = batch.load("scalars")
     # The length is a distance in the metric, so its evidence must be in the metric's units too.
     stretch: Tensor | float = 1.0
     if batch.learns:
         if not geometry.orthonormal:
-            stretch = torch.where(present, norm_square / totals(gradient.abs().square()), 0).sqrt()
-        strides = geometry.strides
-        bounds = strides.first * _root_of_columns(batch.form), _longest(batch.form)
-        per_entry = math.sqrt(visits.numel() / point.x.numel()) / strides.boldness
-        batch.learn_length(scalars, batch.sample(gradient * stretch), per_entry, bounds)
-        top = geometry.eager_stride(batch.form.shape)
-        if top > bounds[0] and any(weight.level >= 0 for weight in batch.weights):
-            eager.hasten(batch, point.x, scalars, norm_square, visits, (bounds[0], top))
-        batch.store("scalars", scalars)
-    # Both averages start from zero. A point that is seldom in the batch is still young.
-    rate = mass.div_(square).sqrt_().mul_(settling(visits))
-    rate *= visited.div_(visited.lerp(momentum_mass, beta))
+            plain_squares = _each_point(batch, gradient.abs().square())
+            stretch = torch.where(present, squares / plain_squares, 0).sqrt()
+        _learn_length(batch, point.x, scalars, batch.sample(gradient * stretch), squares, visits)
     rate *= batch.each(scalars[:, 0] * -batch.lr, rate)
 
     momentum = batch.seen(batch.load("momentum")).lerp(gradient, 1 - beta)
@@ -90,8 +66,8 @@ def update(batch: Batch) -> None:
     del gradient
 
     way = step * stretch if batch.learns else None
-    moved = geometry.point(geometry.retract(point, geometry.favour_(step), math.inf))
-    taken = present & ~geometry.is_lost(moved).reshape((*lead, -1)).any(-1).view(per_point)
+    moved = geometry.point(geometry.retract(point, _favoured_(batch, step), math.inf))
+    taken = present & ~_each_point(batch, geometry.is_lost(moved), torch.any)
     if way is not None:
         batch.add_travel(batch.sample(way.mul_(taken)))
     momentum = torch.where(taken, geometry.far_transport(point, moved, momentum), 0)
@@ -101,3 +77,52 @@ def update(batch: Batch) -> None:
         # A manifold's own retraction may let rounding add up over the steps.
         x = torch.where(taken, geometry.snap(geometry.point(x)), x)
     batch.write(x)
+
+
+def _each_point(batch: Batch, entries: Tensor, reduce: Callable[..., Tensor] = torch.sum) -> Tensor:
+    """Reduces the entries of each point, and keeps their dimensions."""
+    if batch.form.ndim == 1:
+        return reduce(entries, -1, True)
+    lead = entries.shape[: entries.ndim - batch.form.ndim]
+    return reduce(entries.reshape((*lead, -1)), -1).view((*lead, *(1,) * batch.form.ndim))
+
+
+def _youths(batch: Batch) -> list[float]:
+    """Empty unless the manifold's usual start is far off in scale."""
+    return [weight.youth for weight in batch.weights] if batch.geometry.strides.misscaled else []
+
+
+def _favoured_(batch: Batch, v: Tensor) -> Tensor:
+    youths = _youths(batch)
+    return batch.geometry.favour_(v, batch.numbers(youths, v)) if any(youths) else v
+
+
+def _visit(batch: Batch, squares: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
+    """Updates each point's averages. Returns its factor on the momentum, and its visits."""
+    points, beta = batch.load("points"), batch.momentum
+    square, visits, momentum_mass = points.view(*squares.shape, 3).unbind(-1)
+    visited = present.to(points.dtype)
+    square.lerp_(squares, visited * (1 - batch.fading))
+    visits += visited
+    mass = 1 - batch.fading**visits
+    if any(_youths(batch)):
+        shares = batch.numbers([weight.forgetting for weight in batch.weights], visited)
+        square.lerp_(squares * mass, visited * shares)
+    torch.mul(visited.lerp(momentum_mass, beta), visited, out=momentum_mass)
+    batch.store("points", points)
+    # Both averages start from zero. A point that is seldom in the batch is still young.
+    rate = mass.div_(square).sqrt_().mul_(settling(visits))
+    return rate.mul_(visited).div_(visited.lerp(momentum_mass, beta)), visits
+
+
+def _learn_length(
+    batch: Batch, x: Tensor, scalars: Tensor, sample: Tensor, squares: Tensor, visits: Tensor
+) -> None:
+    geometry, form = batch.geometry, batch.form
+    first = geometry.strides.first * _root_of_columns(form)
+    per_entry = math.sqrt(visits.numel() / x.numel()) / geometry.strides.boldness
+    batch.learn_length(scalars, sample, per_entry, (first, _longest(form)))
+    top = geometry.eager_stride(form.shape)
+    if top > first and any(weight.level >= 0 for weight in batch.weights):
+        eager.hasten(batch, x, scalars, squares, visits, (first, top))
+    batch.store("scalars", scalars)

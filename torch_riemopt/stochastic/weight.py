@@ -43,13 +43,18 @@ class Weight:
         return self.state.get("master", self.param)
 
     @property
+    def youth(self) -> float:
+        """Falls from 1 to 0 over the first steps."""
+        return max(1 - self.state["step"] / EARLY_STEPS, 0)
+
+    @property
     def forgetting(self) -> float:
         """The share of the mean square that the newest gradient replaces, on top of the fading.
 
         Early gradients can shrink by orders of magnitude, and their memory would stall the run.
         """
         fastest = max(EARLY_FADING, self.group["momentum"])
-        return (1 - fastest / self.fading) * max(1 - self.state["step"] / EARLY_STEPS, 0)
+        return (1 - fastest / self.fading) * self.youth
 
     def count_step(self) -> None:
         """Also keeps the total weight of the gradients in the momentum, which starts from 0."""

@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 from typing import NamedTuple
@@ -80,8 +80,8 @@ def train(
     return Outcome(score if math.isfinite(score) and drift < 1e-2 else math.inf, seconds, drift)
 
 
-def best_rates(score: Callable[..., float], start: tuple[int, ...]) -> tuple[float, ...]:
-    """Walks the grid 10^(k/2) from the exponents `start` until no neighbour scores better."""
+def best_rates(score: Callable[..., float], start: Sequence[float]) -> tuple[float, ...]:
+    """Walks the grid 10^(k/2) from the rates `start` until no neighbour scores better."""
     seen: dict[tuple[int, ...], float] = {}
 
     def rates(place: tuple[int, ...]) -> tuple[float, ...]:
@@ -92,7 +92,7 @@ def best_rates(score: Callable[..., float], start: tuple[int, ...]) -> tuple[flo
             seen[place] = score(*rates(place))
         return seen[place]
 
-    here = start
+    here = tuple(round(2 * math.log10(rate)) for rate in start)
     while True:
         around = [
             (*here[:axis], here[axis] + move, *here[axis + 1 :])
