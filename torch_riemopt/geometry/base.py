@@ -28,7 +28,7 @@ class Strides(NamedTuple):
     #: Learning Hierarchical Representations").
     burns_in: bool = False
     #: Whether a usual start has the wrong scale. Its first gradients can then be orders of
-    #: magnitude larger than the later ones, and `favour_` says where it has to go.
+    #: magnitude larger than the later ones, and `favour` says where it has to go.
     misscaled: bool = False
 
 
@@ -70,7 +70,7 @@ class Geometry(abc.ABC):
         """The length that a new weight of this `shape` may reach without evidence."""
         return 0.0
 
-    def favour_(self, v: Tensor, extra: Tensor | float) -> Tensor:
+    def favour(self, v: Tensor, extra: Tensor | float) -> Tensor:
         """Stretches the directions that change a point's scale by 1 + `extra`.
 
         The map is self-adjoint. Applied to both the gradient and the step, it changes the metric.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..common.matrix import cholesky_or_nan, polar_factor, sym
+from ..common.matrix import cholesky_or_nan, eye_like, polar_factor, sym
 from .base import Geometry, Point, Strides
 
 
@@ -28,11 +28,9 @@ class SPD(Geometry):
         # Matrices that share a batch each see less of it.
         return 0.11 * math.sqrt(shape[-1] / math.prod(shape[:-2]))
 
-    def favour_(self, v: Tensor, extra: Tensor | float) -> Tensor:
+    def favour(self, v: Tensor, extra: Tensor | float) -> Tensor:
         # The scale is only one direction among n²/2.
-        diagonal = v.diagonal(0, -2, -1).unsqueeze(-1)
-        diagonal += extra * diagonal.mean(-2, keepdim=True)
-        return v
+        return v.addcmul(extra * v.diagonal(0, -2, -1).mean(-1)[..., None, None], eye_like(v))
 
     def point(self, x: Tensor) -> Point:
         return Point(x, cholesky_or_nan(x))

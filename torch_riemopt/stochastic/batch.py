@@ -9,7 +9,7 @@ from torch import Tensor
 from ..common.matrix import copy_each_
 from ..common.shards import is_sharded, local, own_rows, whole
 from ..geometry.base import Point
-from .length import memory, new_sums, sampled_columns
+from .length import memory, new_sums, sampled_columns, span
 from .weight import Weight, working_dtype
 
 
@@ -28,6 +28,7 @@ class Batch:
         self.lr, self.momentum, self.fading = first.lr, first.group["momentum"], first.fading
         self.dtype = working_dtype(first.param)
         self.learns = not all(weight.grown for weight in weights)
+        self.takes_evidence = self.learns and any(span(w.state["step"]) for w in weights)
         self._sharded, self._stored = is_sharded(first.param), (len(weights), *first.param.shape)
         self._seen = (len(weights), *self.form.shape) if self.geometry.built_in else self.form.shape
 
@@ -98,13 +99,15 @@ class Batch:
         """
         length, gain, _ = scalars.unbind(1)
         rows = len(self.weights), -1
-        travel, pull = self.load("travel"), self.load("pull").add_(gradient, alpha=self.lr)
-        gain.sub_((gradient.conj() * travel).real.reshape(rows).sum(1), alpha=self.lr)
+        steps = [weight.state["step"] for weight in self.weights]
+        gradient = gradient * self.numbers([self.lr * span(step) for step in steps], gradient)
+        travel, pull = self.load("travel"), self.load("pull").add_(gradient)
+        gain.sub_((gradient.conj() * travel).real.reshape(rows).sum(1))
         distance = gain / pull.abs().reshape(rows).sum(1).mul_(per_entry)
         length.clamp_(min=bounds[0])
         grown = torch.fmax(length, distance.nan_to_num(0, 0)).clamp_(max=min(bounds[1], 1e18))
         fade = (length / grown).square_()
-        fade *= self.numbers([memory(weight.state["step"]) for weight in self.weights], fade)
+        fade *= self.numbers([memory(step) ** span(step) for step in steps], fade)
         self.store("pull", pull.mul_(self.each(fade, pull)))
         gain.mul_(fade)
         length.copy_(grown)

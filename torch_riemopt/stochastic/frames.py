@@ -48,7 +48,7 @@ def update(batch: Batch) -> None:
 def _direction_and_angle(batch: Batch, point: Point) -> tuple[Tensor, Tensor]:
     """Takes the gradient into the state. Returns Nesterov's momentum, and how far to turn."""
     gradient, scalars = batch.gradient(point), batch.load("scalars")
-    if batch.learns:
+    if batch.takes_evidence:
         per_entry = gradient.shape[-2] ** -0.5 / BOLDNESS
         batch.learn_length(scalars, batch.sample(gradient), per_entry, LENGTHS)
     length, _, square = scalars.unbind(1)

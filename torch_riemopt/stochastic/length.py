@@ -21,6 +21,9 @@ Count = TypeVar("Count", float, Tensor)
 
 #: The sums remember about this share of the steps so far, and at most this many.
 MEMORY_SHARE, LONGEST_MEMORY = 0.25, 200
+#: Later than this step a length grows slowly, and one gradient may speak for several steps. Their
+#: count is odd, since batches often alternate between two sources.
+LAST_QUICK_STEP, LATE_SPAN = 100, 5
 #: After this many steps, the decline of `settling` has reached 1/√2.
 SETTLING_STEPS = 50
 
@@ -43,6 +46,11 @@ def new_sums(param: Tensor) -> dict[str, Tensor]:
 def memory(step: int) -> float:
     """The factor by which both sums fade. Large early gradients must not outweigh the later."""
     return 1 - 1 / min(2 + MEMORY_SHARE * step, LONGEST_MEMORY)
+
+
+def span(step: int) -> int:
+    """How many steps this one's gradient stands for in a constrained weight's sums."""
+    return 1 if step <= LAST_QUICK_STEP else 0 if step % LATE_SPAN else LATE_SPAN
 
 
 def settling(step: Count) -> Count:

@@ -45,7 +45,7 @@ def update(batch: Batch) -> None:
     point = batch.point()
     if geometry.drifts:
         point = geometry.point(geometry.snap(point))
-    gradient = _favoured_(batch, batch.gradient(point))
+    gradient = _favoured(batch, batch.gradient(point))
     squares = _each_point(batch, (gradient.conj() * geometry.lower(point, gradient)).real)
     # A point whose gradient overflows in its own coordinates counts as absent.
     present = squares.nan_to_num_(0, 0) > 0
@@ -53,23 +53,23 @@ def update(batch: Batch) -> None:
 
     scalars = batch.load("scalars")
     # The length is a distance in the metric, so its evidence must be in the metric's units too.
-    stretch: Tensor | float = 1.0
+    stretch = None
     if batch.learns:
         if not geometry.orthonormal:
             plain_squares = _each_point(batch, gradient.abs().square())
             stretch = torch.where(present, squares / plain_squares, 0).sqrt()
-        _learn_length(batch, point.x, scalars, batch.sample(gradient * stretch), squares, visits)
+        evidence = gradient if stretch is None else gradient * stretch
+        _learn_length(batch, point.x, scalars, evidence, squares, visits)
     rate *= batch.each(scalars[:, 0] * -batch.lr, rate)
 
     momentum = batch.seen(batch.load("momentum")).lerp(gradient, 1 - beta)
     step = geometry.tangent(point, gradient.lerp(momentum, beta)) * rate.nan_to_num_(0, 0, 0)
     del gradient
 
-    way = step * stretch if batch.learns else None
-    moved = geometry.point(geometry.retract(point, _favoured_(batch, step), math.inf))
+    moved = geometry.point(geometry.retract(point, _favoured(batch, step), math.inf))
     taken = present & ~_each_point(batch, geometry.is_lost(moved), torch.any)
-    if way is not None:
-        batch.add_travel(batch.sample(way.mul_(taken)))
+    if batch.learns:
+        batch.add_travel(batch.sample(step.mul_(taken if stretch is None else taken * stretch)))
     momentum = torch.where(taken, geometry.far_transport(point, moved, momentum), 0)
     batch.store("momentum", batch.stored(momentum))
     x = torch.where(taken, moved.x, point.x)
@@ -92,9 +92,9 @@ def _youths(batch: Batch) -> list[float]:
     return [weight.youth for weight in batch.weights] if batch.geometry.strides.misscaled else []
 
 
-def _favoured_(batch: Batch, v: Tensor) -> Tensor:
+def _favoured(batch: Batch, v: Tensor) -> Tensor:
     youths = _youths(batch)
-    return batch.geometry.favour_(v, batch.numbers(youths, v)) if any(youths) else v
+    return batch.geometry.favour(v, batch.numbers(youths, v)) if any(youths) else v
 
 
 def _visit(batch: Batch, squares: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
@@ -116,12 +116,13 @@ def _visit(batch: Batch, squares: Tensor, present: Tensor) -> tuple[Tensor, Tens
 
 
 def _learn_length(
-    batch: Batch, x: Tensor, scalars: Tensor, sample: Tensor, squares: Tensor, visits: Tensor
+    batch: Batch, x: Tensor, scalars: Tensor, gradient: Tensor, squares: Tensor, visits: Tensor
 ) -> None:
     geometry, form = batch.geometry, batch.form
     first = geometry.strides.first * _root_of_columns(form)
-    per_entry = math.sqrt(visits.numel() / x.numel()) / geometry.strides.boldness
-    batch.learn_length(scalars, sample, per_entry, (first, _longest(form)))
+    if batch.takes_evidence:
+        per_entry = math.sqrt(visits.numel() / x.numel()) / geometry.strides.boldness
+        batch.learn_length(scalars, batch.sample(gradient), per_entry, (first, _longest(form)))
     top = geometry.eager_stride(form.shape)
     if top > first and any(weight.level >= 0 for weight in batch.weights):
         eager.hasten(batch, x, scalars, squares, visits, (first, top))
