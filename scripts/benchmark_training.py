@@ -65,8 +65,9 @@ TASKS: dict[str, Callable[[], Task]] = {make.__name__: make for make in TUNED_ON
 FIRST = "StochasticMomentum"
 #: The peers are tuned on seeds of their own, so that no lucky run is both chosen and reported.
 TUNING_SEEDS = (100, 101)
-#: Each peer's best constrained and plain rate, by task. A new walk starts there, or at START.
+#: Each peer's best constrained and plain rate at a task's own length, as `--retune` finds them.
 BEST_RATES = json.loads((Path(trees.__file__).parent / "rates.json").read_text())
+#: Where a walk starts that has no such rates to start from.
 START = (0.1, 0.0032)
 
 
@@ -98,7 +99,9 @@ def compare(name: str, args: Namespace) -> tuple[str, list[str]]:
     task = TASKS[name]()
     steps = args.epochs * (task.samples // task.batch) if args.epochs else args.steps or task.steps
     peers = [peer for peer in args.optimizers if peer in PEERS and applies(peer, task.model())]
-    rates = {p: tuned_rates(name, task, p, steps, args.output / "tuning.jsonl") for p in peers}
+    known = BEST_RATES.get(name, {}) if steps == task.steps and not args.retune else {}
+    log = args.output / "tuning.jsonl"
+    rates = {peer: known.get(peer) or tuned_rates(name, task, peer, steps, log) for peer in peers}
     builders = {own: OURS[own] for own in args.optimizers if own in OURS}
     builders |= {peer: lambda m, peer=peer: PEERS[peer](m, *rates[peer]) for peer in peers}
     seeds = range(args.seeds * task.repeats)
@@ -147,6 +150,7 @@ def main() -> None:
         "--optimizers", nargs="+", choices=[*OURS, *PEERS], default=[FIRST, "geoopt Adam", "POGO"]
     )
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--retune", action="store_true", help="search for the peers' rates again")
     length = parser.add_mutually_exclusive_group()
     for flag in ("--epochs", "--steps"):
         length.add_argument(flag, type=int, help="in place of each task's own length")
