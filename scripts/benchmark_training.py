@@ -137,8 +137,8 @@ def compare(name: str, args: Namespace) -> tuple[str, list[str]]:
         name,
         scores(runs[FIRST]),
         f"{best}, {scores(runs[best])}",
-        f"{ratio(runs[FIRST], best):.2f}",
-        f"{max(map(ratio_in_time_of, rivals)):.2f}",
+        f"{ratio(runs[FIRST], best):.4f}",
+        f"{max(map(ratio_in_time_of, rivals)):.4f}",
         f"{mean(run.score for run in unscheduled):.4g}",
     ]
 
