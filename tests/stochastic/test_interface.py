@@ -341,3 +341,21 @@ def test_weights_that_stop_learning_their_length_move_as_they_would_beside_other
     (alone, travel), (beside, longer_travel) = run(False), run(True)
     assert not torch.allclose(travel, longer_travel)
     assert_close(alone, beside)
+
+
+@pytest.mark.parametrize("name", ["stiefel", "spd", "poincare"])
+def test_weights_of_different_ages_move_as_they_would_alone(name):
+    start, _ = nearest_point_problem(name)
+    gradients = torch.randn(125, *start.shape, dtype=DOUBLE) + 0.1
+
+    def run(beside_an_older_one):
+        young, older = copy.deepcopy(start), copy.deepcopy(start)
+        older.manifold = young.manifold
+        optimizer = ro.StochasticMomentum([older, young], lr=0.1)
+        for step, gradient in enumerate(gradients):
+            young.grad = gradient if step > 2 else None
+            older.grad = gradient if beside_an_older_one else None
+            optimizer.step()
+        return young.detach(), optimizer.state[young]["scalars"]
+
+    assert_close(run(True), run(False))

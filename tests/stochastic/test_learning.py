@@ -187,3 +187,16 @@ def test_random_unit_vectors_leave_their_saddle():
 def test_good_unit_vectors_are_not_spoiled():
     before, after = cosine_table(lambda truth: truth + 0.02 * torch.randn_like(truth))
     assert after < before
+
+
+def test_a_length_still_grows_when_the_task_changes_late():
+    layer = ro.orthogonal(nn.Linear(40, 8, bias=False))
+    near, far = layer.weight.detach().clone(), frame(40, 8, dtype=torch.float32).mT
+    optimizer = ro.StochasticMomentum(layer.parameters())
+    for target in [near] * 150 + [far] * 150:
+        layer.weight.grad = layer.weight.detach() - target + 1e-3 * torch.randn(8, 40)
+        optimizer.step()
+        if target is near:
+            early = optimizer.state[layer.weight]["scalars"][0].item()
+    assert early < 0.01 and optimizer.state[layer.weight]["scalars"][0] > 5 * early
+    assert (layer.weight - far).norm() < 0.1

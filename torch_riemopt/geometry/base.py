@@ -96,10 +96,10 @@ class Geometry(abc.ABC):
         """Whether a point is as near a boundary as its precision allows."""
         return False
 
-    def is_lost(self, p: Point) -> Tensor:
-        """True at some entry of each point at which the other operations would give NaN."""
-        # Twice as fast as `isfinite`.
-        return (p.x - p.x).isnan()
+    def faults(self, p: Point) -> Tensor:
+        """Zeros, but NaN at some entry of each point at which other operations would give NaN."""
+        # Summing these is five times as fast as reducing flags.
+        return p.x - p.x
 
     def snap(self, p: Point) -> Tensor:
         """`p` without its rounding drift."""

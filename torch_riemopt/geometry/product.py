@@ -66,8 +66,8 @@ class Product(Geometry):
     def at_edge(self, p: Point) -> bool:
         return any(part.at_edge(own) for part, own in zip(self.parts, p.factor, strict=True))
 
-    def is_lost(self, p: Point) -> Tensor:
-        return self._each("is_lost", p)
+    def faults(self, p: Point) -> Tensor:
+        return self._each("faults", p)
 
     def snap(self, p: Point) -> Tensor:
         return self._each("snap", p)

@@ -46,10 +46,11 @@ class SPD(Geometry):
         asymmetry = float(((p.x - p.x.mH).abs() / scale).max())
         return asymmetry, f"max |X - Xᵀ| is {asymmetry:.3g} of the largest entry"
 
-    def is_lost(self, p: Point) -> Tensor:
+    def faults(self, p: Point) -> Tensor:
         # A pivot at the level of rounding may as well be negative.
         pivots = p.factor.diagonal(0, -2, -1).real.square() / p.x.diagonal(0, -2, -1).real
-        return (~(pivots > 64 * torch.finfo(p.x.dtype).eps)).unsqueeze(-1).expand(p.x.shape)
+        sound = pivots > 64 * torch.finfo(p.x.dtype).eps
+        return torch.where(sound, 0.0, math.nan).unsqueeze(-1).expand(p.x.shape)
 
     def embed(self, p: Point, v: Tensor) -> Tensor:
         return sym(p.factor @ v @ p.factor.mH)

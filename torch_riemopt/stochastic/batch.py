@@ -85,6 +85,8 @@ class Batch:
 
     def each(self, values: Tensor, like: Tensor) -> Tensor:
         """A vector with an entry for each weight, as a factor on the batch `like`."""
+        if like.ndim == 1 or (like.ndim and len(self.weights) == 1):
+            return values
         return values.reshape((-1,) * min(like.ndim, 1) + (1,) * (like.ndim - 1))
 
     def sample(self, batch: Tensor) -> Tensor:

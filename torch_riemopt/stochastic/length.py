@@ -11,13 +11,10 @@ that they stay in range, and over a sample of the columns, so that they take lit
 """
 
 from functools import cache
-from typing import TypeVar
 
 from torch import Tensor
 
 from .weight import zeros
-
-Count = TypeVar("Count", float, Tensor)
 
 #: The sums remember about this share of the steps so far, and at most this many.
 MEMORY_SHARE, LONGEST_MEMORY = 0.25, 200
@@ -53,6 +50,6 @@ def span(step: int) -> int:
     return 1 if step <= LAST_QUICK_STEP else 0 if step % LATE_SPAN else LATE_SPAN
 
 
-def settling(step: Count) -> Count:
+def settling(step: float) -> float:
     """A slow decline of the steps, without which a run with no schedule would jitter."""
     return (1 + step / SETTLING_STEPS) ** -0.5

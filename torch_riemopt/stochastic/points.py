@@ -5,7 +5,6 @@ the batch, and stays put. It loses its momentum, which is stale once the others 
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -15,7 +14,7 @@ from ..common.shards import zeros_by_rows
 from ..geometry.form import Form
 from . import eager
 from .batch import Batch
-from .length import settling
+from .length import SETTLING_STEPS
 from .weight import Weight, working_dtype
 
 
@@ -67,7 +66,7 @@ def update(batch: Batch) -> None:
     del gradient
 
     moved = geometry.point(geometry.retract(point, _favoured(batch, step), math.inf))
-    taken = present & ~_each_point(batch, geometry.is_lost(moved), torch.any)
+    taken = present & ~_each_point(batch, geometry.faults(moved)).isnan()
     if batch.learns:
         batch.add_travel(batch.sample(step.mul_(taken if stretch is None else taken * stretch)))
     momentum = torch.where(taken, geometry.far_transport(point, moved, momentum), 0)
@@ -79,22 +78,23 @@ def update(batch: Batch) -> None:
     batch.write(x)
 
 
-def _each_point(batch: Batch, entries: Tensor, reduce: Callable[..., Tensor] = torch.sum) -> Tensor:
-    """Reduces the entries of each point, and keeps their dimensions."""
+def _each_point(batch: Batch, entries: Tensor) -> Tensor:
+    """Sums the entries of each point, and keeps their dimensions."""
     if batch.form.ndim == 1:
-        return reduce(entries, -1, True)
+        return entries.sum(-1, True)
     lead = entries.shape[: entries.ndim - batch.form.ndim]
-    return reduce(entries.reshape((*lead, -1)), -1).view((*lead, *(1,) * batch.form.ndim))
+    return entries.reshape((*lead, -1)).sum(-1).view((*lead, *(1,) * batch.form.ndim))
 
 
-def _youths(batch: Batch) -> list[float]:
-    """Empty unless the manifold's usual start is far off in scale."""
-    return [weight.youth for weight in batch.weights] if batch.geometry.strides.misscaled else []
+def _finds_scale(batch: Batch) -> bool:
+    return batch.geometry.strides.misscaled and any(weight.youth for weight in batch.weights)
 
 
 def _favoured(batch: Batch, v: Tensor) -> Tensor:
-    youths = _youths(batch)
-    return batch.geometry.favour(v, batch.numbers(youths, v)) if any(youths) else v
+    """Once the scale is found, favouring it only hastens overfitting."""
+    if not _finds_scale(batch):
+        return v
+    return batch.geometry.favour(v, batch.numbers([float(w.youth > 0) for w in batch.weights], v))
 
 
 def _visit(batch: Batch, squares: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
@@ -104,15 +104,16 @@ def _visit(batch: Batch, squares: Tensor, present: Tensor) -> tuple[Tensor, Tens
     visited = present.to(points.dtype)
     square.lerp_(squares, visited * (1 - batch.fading))
     visits += visited
-    mass = 1 - batch.fading**visits
-    if any(_youths(batch)):
+    # Both averages start from zero. This is 1 - fading**visits, but a power is slow.
+    mass = (visits * math.log(batch.fading)).expm1_().neg_()
+    if _finds_scale(batch):
         shares = batch.numbers([weight.forgetting for weight in batch.weights], visited)
         square.lerp_(squares * mass, visited * shares)
     torch.mul(visited.lerp(momentum_mass, beta), visited, out=momentum_mass)
     batch.store("points", points)
-    # Both averages start from zero. A point that is seldom in the batch is still young.
-    rate = mass.div_(square).sqrt_().mul_(settling(visits))
-    return rate.mul_(visited).div_(visited.lerp(momentum_mass, beta)), visits
+    # The decline of `settling`, by visits: a point that is seldom in the batch is still young.
+    aged = square.addcmul(square, visits, value=1 / SETTLING_STEPS)
+    return mass.div_(aged).sqrt_().mul_(visited).div_(visited.lerp(momentum_mass, beta)), visits
 
 
 def _learn_length(
