@@ -97,7 +97,8 @@ def _along(objective: Objective, here: Iterate, direction: torch.Tensor) -> Grad
     # No spacing suits every loss. Take the one whose estimate agrees best with the next shorter
     # one, which does not depend on what the gradient claims.
     spacings = [(1 + space.magnitude(here.position)) * 0.1 / 4**k for k in range(12)]
-    ends = [[objective.loss_along(here, direction * t, h) for t in (h, -h)] for h in spacings]
+    x = here.position
+    ends = [[objective.visit(x, direction * t, h).loss for t in (h, -h)] for h in spacings]
     slopes = [(ahead - behind) / (2 * h) for (ahead, behind), h in zip(ends, spacings, strict=True)]
     rounding = objective.rounding.at(here)
     doubts = [

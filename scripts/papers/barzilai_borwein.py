@@ -37,7 +37,7 @@ class FletcherReeves(ro.RiemannianGD):
         return here.steepest(1.0)
 
     def _remember(self, objective: Objective, curve: Curve, memory: PairMemory) -> None:
-        memory.pair = curve.secant.rows[1:] / (curve.step * curve.start.grad_norm**2)
+        memory.pair = (curve.secant.rows[1] / (curve.step * curve.start.grad_norm**2),)
 
 
 METHODS = {

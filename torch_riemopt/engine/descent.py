@@ -29,7 +29,10 @@ def last_secant(objective: Objective, here: Iterate, memory: PairMemory) -> Seca
     """The gradient at `here` with the pair in `memory`, which may be from another closure."""
     if memory.pair is None:
         return None
-    return here.secant or objective.secant(here, torch.cat([here.gradient[None], memory.pair]))
+    if here.secant is not None:
+        return here.secant
+    rows = here.gradient, *memory.pair
+    return Secant.of(rows, objective.products(here, torch.stack(rows)))
 
 
 class DescentMethod(RiemannianOptimizer):

@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 Kind = TypeVar("Kind", bound="Memory")
@@ -46,13 +47,11 @@ class Memory:
 
 @dataclass
 class PairMemory(Memory):
-    #: The last step and the change of the gradient over it, as two rows.
-    pair: Tensor | None = None
+    #: The last step and the change of the gradient over it. They are saved as two rows.
+    pair: tuple[Tensor, ...] | Tensor | None = None
 
 
 def _compact(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.tolist()
-    # A view would keep its larger tensor alive.
-    partial = isinstance(value, Tensor) and value.untyped_storage().nbytes() > value.nbytes
-    return value.clone() if partial else value
+    return torch.stack(value) if isinstance(value, tuple) else value

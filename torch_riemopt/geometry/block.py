@@ -112,6 +112,9 @@ class Block:
         return [piece.view(p.shape) for piece, p in zip(pieces, self.params, strict=True)]
 
     def write(self, batch: Tensor, chosen: Sequence[bool] | None = None) -> None:
+        if self._as_stored and self.plain and chosen is None:
+            self.params[0].copy_(batch)
+            return
         params, values = self.params, self.pieces(batch)
         if chosen is not None:
             params, values = list(compress(params, chosen)), list(compress(values, chosen))

@@ -48,7 +48,7 @@ def _wrong_ratio(objective: Objective, at: Iterate) -> float | None:
     unit = objective.masked(at.gradient) / at.grad_norm
 
     def ratio(h: float) -> float:
-        ahead, behind = (objective.loss_along(at, unit * t, h) for t in (h, -h))
+        ahead, behind = (objective.visit(at.position, unit * t, h).loss for t in (h, -h))
         return (ahead - behind) / (2 * h * at.grad_norm)
 
     near = ratio(spacing)

@@ -131,7 +131,7 @@ class Closure:
         if self.loss_evaluations == 1:
             self.first_output = output.detach().clone() if isinstance(output, Tensor) else output
         self._output = output
-        return output.detach() if isinstance(output, Tensor) else output
+        return output
 
     def has_gradient(self) -> bool:
         """Whether the latest loss can be differentiated."""
@@ -154,30 +154,26 @@ class Closure:
             self.unused = {index for index in self.unused if not used[index]}
 
     def _local_gradient(self) -> tuple[Tensor, list[bool]]:
-        if not self.calls_backward:
-            try:
-                self._backward()
-            except torch.linalg.LinAlgError:
-                return self.space.read().fill_(math.nan), [False] * len(self.space.params)
-        grads = [param.grad for param in self.space.params]
-        # A closure that sets the gradients may write the next ones into the same memory.
-        flat = self.space.gather(grads, copy=self.calls_backward)
-        return flat, [grad is not None for grad in grads]
-
-    def _backward(self) -> None:
-        if isinstance(self._output, Tensor) and self._output.requires_grad:
+        space, output = self.space, self._output
+        if not self.calls_backward and isinstance(output, Tensor) and output.requires_grad:
             self.gradient_evaluations += 1
             try:
-                self._output.backward()
+                output.backward()
+            except torch.linalg.LinAlgError:
+                return space.read().fill_(math.nan), [False] * len(space.params)
             except RuntimeError as error:
                 _name_stale_graph(error)
                 raise
-        if not self._has_gradients():
+        grads = [param.grad for param in space.params]
+        used = [grad is not None for grad in grads]
+        if not (self.calls_backward or any(used) or self._has_gradients()):
             raise RuntimeError(
                 "The closure gave no gradient to any of the optimizer's parameters: its loss is "
                 "detached (by .item(), .detach() or no_grad), was computed outside the closure, or "
                 f"uses other tensors. {RIGHT_CLOSURE}"
             )
+        # A closure that sets the gradients may write the next ones into the same memory.
+        return space.gather(grads, copy=self.calls_backward), used
 
     def second_derivative(self) -> Callable[[Tensor], Tensor] | None:
         """The Euclidean Hessian product by autograd, if the closure hands over its graph.

@@ -67,7 +67,7 @@ class Hessian:
 
     def _by_differences(self, unit: Tensor) -> Tensor:
         objective, at, h = self._objective, self._at, self._spacing
-        near = objective.visit(objective.reach(at.position, unit * h, h, geodesic=False))
+        near = objective.visit(at.position, unit * h, h)
         if not objective.differentiate(near):
             return torch.full_like(unit, math.nan)
         back = objective.space.parallel(near.position, at.position, near.gradient)

@@ -12,13 +12,18 @@ class Secant(NamedTuple):
     """The gradient g, the last step s and the change y of the gradient, with their products."""
 
     #: g, s and y, all tangent at the same point.
-    rows: Tensor
+    rows: tuple[Tensor, ...]
     gg: float
     gs: float
     gy: float
     ss: float
     sy: float
     yy: float
+
+    @staticmethod
+    def of(rows: tuple[Tensor, ...], products: list[list[float]]) -> "Secant":
+        (gg, gs, gy), (_, ss, sy), (_, _, yy) = products
+        return Secant(rows, gg, gs, gy, ss, sy, yy)
 
 
 class Origin(NamedTuple):

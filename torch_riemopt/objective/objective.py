@@ -21,6 +21,7 @@ class Objective:
         """`lrs` and `decays` have an entry for each parameter of the closure's space."""
         self.closure, self.space, self.lrs = closure, closure.space, lrs
         self.largest_lr = max(lrs)
+        self.unit_rates = self.largest_lr == min(lrs) == 1
         self.decay = self.space.spread(decays) if any(decays) else None
         self.rounding, self.refusals = Rounding(self.space), Refusals()
         #: Gives Pv and ⟨v, Pv⟩, if there is a preconditioner P.
@@ -112,14 +113,7 @@ class Objective:
             egrad = curvature.with_moving_points(self.space, position, egrad)
         return egrad
 
-    def evaluate(self, position: Position) -> Iterate:
-        iterate = self._evaluate(position)
-        if (error := self.closure.refusal) is not None:
-            self.refusals.note(error, lambda at: self._evaluate(at.position).loss)
-            self._latest = None
-        return iterate
-
-    def _evaluate(self, position: Position) -> Iterate:
+    def evaluate(self, position: Position, note_refusal: bool = True) -> Iterate:
         self.write(position)
         output = self.closure.loss()
         if output is None:
@@ -129,8 +123,11 @@ class Objective:
         else:
             value, penalty = self.space.fetch(output, self._penalty(position))
             loss = value + penalty
-        self._latest = Iterate(position, value, loss if math.isfinite(loss) else math.nan)
-        return self._latest
+        iterate = self._latest = Iterate(position, value, loss if math.isfinite(loss) else math.nan)
+        if note_refusal and (error := self.closure.refusal) is not None:
+            self.refusals.note(error, lambda at: self.evaluate(at.position, False).loss)
+            self._latest = None
+        return iterate
 
     def reach(
         self, start: Position, step: Tensor, length: float, geodesic: bool
@@ -151,12 +148,12 @@ class Objective:
         except torch.linalg.LinAlgError:
             return None
 
-    def visit(self, position: Position | None) -> Iterate:
-        """`evaluate`, where a position that could not be reached has no finite loss."""
+    def visit(
+        self, start: Position, step: Tensor, length: float, geodesic: bool = False
+    ) -> Iterate:
+        """The end of `step`, evaluated. One that cannot be reached has no finite loss."""
+        position = self.reach(start, step, length, geodesic)
         return Iterate([], math.nan, math.nan) if position is None else self.evaluate(position)
-
-    def loss_along(self, at: Iterate, step: Tensor, length: float) -> float:
-        return self.visit(self.reach(at.position, step, length, geodesic=False)).loss
 
     def backward(self, iterate: Iterate) -> None:
         """Gives `iterate` its Euclidean gradient."""
@@ -187,16 +184,11 @@ class Objective:
         if end.secant is None:
             self.backward(end)
             rows = torch.stack([end.egrad, origin.step, origin.gradient])
-            rows = self.space.carry(start.position, end.position, rows)
-            end.gradient, _, change = rows.unbind()
-            torch.sub(end.gradient, change, out=change)
-            end.secant = self.secant(end, rows)
+            g, s, y = self.space.carry(start.position, end.position, rows).unbind()
+            torch.sub(g, y, out=y)
+            end.gradient, end.secant = g, Secant.of((g, s, y), self.products(end, rows))
             end.grad_norm = math.sqrt(abs(end.secant.gg))
         return math.isfinite(end.grad_norm)
-
-    def secant(self, at: Iterate, rows: Tensor) -> Secant:
-        (gg, gs, gy), (_, ss, sy), (_, _, yy) = self.products(at, rows)
-        return Secant(rows, gg, gs, gy, ss, sy, yy)
 
     def products(self, at: Iterate, rows: Tensor) -> list[list[float]]:
         """All inner products of `rows`, on the host."""

@@ -67,7 +67,7 @@ def _conjugate(
     if objective.precondition:
         downhill = objective.downhill(here, 1)
         z, gz = -downhill.vector, -downhill.slope
-        zz, zs, zy = objective.products(here, torch.cat([z[None], rows[1:]]))[0]
+        zz, zs, zy = objective.products(here, torch.stack([z, *rows[1:]]))[0]
     beta = zy / sy
     slope = beta * secant.gs - gz
     if not (beta > 0 and slope < -0.01 * gz):

@@ -50,9 +50,7 @@ class RGradAvg(RiemannianOptimizer):
     def _iterate(self, objective: Objective, here: Iterate, memory: Memory) -> Iterate:
         line_search = self._options["line_search"]
         direction = plain = objective.direction(here, here.gradient * -objective.lr)
-        ahead = objective.visit(
-            objective.reach(here.position, plain.vector, plain.length, geodesic=True)
-        )
+        ahead = objective.visit(here.position, plain.vector, plain.length, geodesic=True)
         if objective.differentiate(ahead):
             back = objective.space.parallel(ahead.position, here.position, ahead.gradient)
             direction = objective.direction(here, (plain.vector - back * objective.lr) / 2)

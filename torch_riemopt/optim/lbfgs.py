@@ -88,7 +88,7 @@ class RiemannianLBFGS(DescentMethod):
         yy = precondition(curve.end, secant.rows[2])[1] if precondition else secant.yy
         size, slots = self._options["history_size"], memory.slots or []
         if memory.history is None or len(memory.history) != 2 * size:
-            memory.history, slots = secant.rows.new_zeros(2 * size, space.size), []
+            memory.history, slots = secant.rows[0].new_zeros(2 * size, space.size), []
             memory.products = np.zeros((2 * size, 2 * size))
         slot, older = (slots[0], slots[1:]) if len(slots) == size else (2 * len(slots), slots)
         used, newest = 2 * len(older) + 2, slice(slot, slot + 2)
@@ -96,8 +96,9 @@ class RiemannianLBFGS(DescentMethod):
         if not space.orthonormal:
             rows[:] = space.transport(curve.start.position, position, rows)
             products[:used, :used] = _on_host(space.gram(position, rows))
-        rows[newest] = secant.rows[1:]
-        fresh = _on_host(space.gram(position, secant.rows, rows))
+        latest = torch.stack(secant.rows)
+        rows[newest] = latest[1:]
+        fresh = _on_host(space.gram(position, latest, rows))
         products[newest, :used], products[:used, newest] = fresh[1:], fresh[1:].T
         memory.slots, memory.products, memory.along = [*older, slot], products, fresh[0]
         memory.step = secant.sy / yy

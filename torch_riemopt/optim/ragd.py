@@ -72,15 +72,11 @@ class RAGD(RiemannianOptimizer):
         alpha, gamma = (rho - beta) / 2, mu * (rho - beta) / (rho + beta)
         next_gamma = (1 + beta) * gamma
 
-        def exp(at: Iterate, v: Tensor) -> Position | None:
-            return objective.reach(at.position, v, objective.norm(at, v), geodesic=True)
-
         y, to_v = x, torch.zeros_like(x.gradient)
         if memory.v is not None:
             v = space.locate(memory.v)
-            between = objective.visit(
-                exp(x, _log(objective, x, v) * (alpha * gamma / (gamma + alpha * mu)))
-            )
+            way = _log(objective, x, v) * (alpha * gamma / (gamma + alpha * mu))
+            between = objective.visit(x.position, way, objective.norm(x, way), geodesic=True)
             # Where the way to v is lost, the sequence starts again from v = x.
             if objective.differentiate(between):
                 y, to_v = between, _log(objective, between, v)
@@ -89,7 +85,8 @@ class RAGD(RiemannianOptimizer):
             Curve(objective, y, y.steepest(h), geodesic=True), NoLineSearch(), memory
         )
         push = objective.masked(y.gradient) * (alpha * objective.lr)
-        moved = exp(y, (to_v * ((1 - alpha) * gamma) - push) / next_gamma)
+        way = (to_v * ((1 - alpha) * gamma) - push) / next_gamma
+        moved = objective.reach(y.position, way, objective.norm(y, way), geodesic=True)
         flat = None if moved is None else space.flat(moved)
         memory.v = flat if flat is not None and flat.isfinite().all() else None
         return end

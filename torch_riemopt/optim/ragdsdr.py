@@ -108,7 +108,7 @@ class RAGDsDR(RiemannianOptimizer):
         length = math.sqrt(abs(objective.space.gram(v, path[None]).item()))
 
         def at(beta: float) -> Iterate:
-            return objective.visit(objective.reach(v, path * beta, beta * length, geodesic=True))
+            return objective.visit(v, path * beta, beta * length, geodesic=True)
 
         if self._options["coupling"] == "fixed" or math.isnan(length):
             y = at(k / (k + 2))

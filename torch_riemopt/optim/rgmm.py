@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import nn
 from torch.optim.optimizer import ParamsT
 
@@ -160,7 +159,7 @@ def _combined(
     miss: float,
 ) -> Direction:
     """-α(g - `miss`·y) + βs on the rows of `seen`. The next pair starts at the line's minimum."""
-    g, s, y = seen.rows.unbind()
+    g, s, y = seen.rows
     g = g.add(y, alpha=-miss) if miss else g
     vector = (g * -alpha).add_(s, alpha=beta)
     if seen is secant:
@@ -188,6 +187,6 @@ def _preconditioned(objective: Objective, at: Iterate, secant: Secant) -> Secant
         py, yy = objective.precondition(at, y)
         gg, gy = -downhill.slope, objective.inner(at, at.gradient, py)
         ss = max(secant.sy / yy * secant.sy, 2 * secant.gs / gg * secant.gs)
-        rows = torch.stack([-downhill.vector, s, py])
+        rows = -downhill.vector, s, py
         at.preconditioned_secant = Secant(rows, gg, secant.gs, gy, ss, secant.sy, yy)
     return at.preconditioned_secant

@@ -181,9 +181,7 @@ class Judge:
         step, shortest = 1.0, self._shortest_that_matters(here, direction)
         while step > shortest and (clear or -step * direction.slope > rounding):
             vector, wanted = direction.vector * step, step * direction.slope / 10
-            trial = objective.visit(
-                objective.reach(here.position, vector, step * direction.length, geodesic=False)
-            )
+            trial = objective.visit(here.position, vector, step * direction.length)
             change = trial.loss - here.loss
             if abs(change) <= rounding:
                 if clear and objective.arrive(here, trial, Origin(vector, here.gradient)):
