@@ -27,6 +27,18 @@ def test_no_run_says_converged_while_it_is_wrong(method, name, dtype):
             assert result.status is ro.Status.CONVERGED
 
 
+@pytest.mark.parametrize("offset", [0, 1e3])
+@pytest.mark.parametrize("stiffness", [10, 1e2, 1e3, 1e4])
+def test_directions_that_change_nothing_do_not_hide_an_error(stiffness, offset):
+    """In float32, the loss cannot show what is left to gain; only the Newton step's length does."""
+    for seed in range(4):
+        torch.manual_seed(seed)
+        x, loss, error = PROBLEMS["subspace"](stiffness, torch.float32)
+        result = ro.minimize(lambda loss=loss: loss() + offset, [x], max_iter=400)
+        assert not result.converged or error() < ALLOWED[torch.float32]
+        assert result.converged or stiffness > 10
+
+
 @precisions
 @pytest.mark.parametrize(("unit", "offset"), [(1e-12, 0), (1e12, 0), (1, 1e6), (1, -1e3)])
 def test_units_and_offset_do_not_change_the_verdict(dtype, unit, offset):

@@ -18,6 +18,9 @@ class ModelStep(NamedTuple):
     #: The change of the quadratic model; negative.
     predicted: float
     on_boundary: bool
+    #: The least norm of the residual, and the step's length at that time. Where the Hessian is
+    #: singular, later steps drift along its null space.
+    closest: tuple[float, float]
 
 
 @dataclass
@@ -52,7 +55,7 @@ def truncated_cg(
     s = p = torch.zeros_like(residual)
     rr, rz = objective.inner(here, residual, residual), math.inf
     ss = sp = pp = model = alpha = 0.0
-    on_boundary = False
+    least, on_boundary = (rr, 0.0), False
     for done in range(max_inner or 2 * objective.space.size + 10):
         if not rr > (target * target if done else 0):
             break
@@ -68,7 +71,8 @@ def truncated_cg(
         curvature = objective.inner(here, p, hp)
         alpha = rz / curvature if curvature > 0 else math.inf
         limit = radius if curvature > 0 else reach
-        on_boundary = not ss + alpha * (2 * sp + alpha * pp) < limit * limit
+        square = ss + alpha * (2 * sp + alpha * pp)
+        on_boundary = not square < limit * limit
         if on_boundary:
             alpha = (math.sqrt(sp * sp + pp * max(limit * limit - ss, 0)) - sp) / pp
         s = s + p * alpha
@@ -77,8 +81,10 @@ def truncated_cg(
             break
         residual = residual + hp * alpha
         rr = objective.inner(here, residual, residual)
+        least = min(least, (rr, square))
     direction = objective.direction(here, s)
+    closest = scale * math.sqrt(abs(least[0])), math.sqrt(abs(least[1]))
     if not (direction.slope < 0 and model < 0):
         direction = here.steepest(objective.safe_step(scale, reach / scale))
-        return ModelStep(direction, direction.slope, on_boundary=True)
-    return ModelStep(direction, model * scale, on_boundary)
+        return ModelStep(direction, direction.slope, True, closest)
+    return ModelStep(direction, model * scale, on_boundary, closest)

@@ -50,7 +50,7 @@ class RiemannianTrustRegion(RiemannianOptimizer):
     def _iterate(self, objective: Objective, here: Iterate, memory: ForcingMemory) -> Iterate:
         longest = objective.space.longest_step / 2
         radius = min(memory.step or self._options["initial_radius"], longest)
-        direction, predicted, on_boundary = truncated_cg(
+        direction, predicted, on_boundary, _ = truncated_cg(
             objective,
             here,
             Hessian(objective, here),

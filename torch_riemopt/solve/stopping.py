@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..engine.truncated_cg import truncated_cg
+from ..engine.truncated_cg import ModelStep, truncated_cg
 from ..objective.hessian import Hessian
 from ..objective.iterate import Direction, Iterate, Origin
 from ..objective.objective import Objective
@@ -52,9 +52,10 @@ class Judge:
     A point is a candidate when its gradient, over the least curvature of the last steps, is a
     negligible distance. Steps may have met only the stiff directions, so a candidate must then
     survive a challenge: conjugate gradients look for a long Newton step, and the loss is tried
-    along it. A better point found there must be matched before the next challenge. The gradient
-    along a flat direction hides under that of the stiff ones, so where a random probe finds many
-    flat directions, the conjugate gradients go on longer.
+    along it. A better point found there must be matched before the next challenge, and a long step
+    fails it even where rounding hides the gain. The gradient along a flat direction hides under
+    that of the stiff ones, so where a random probe finds many flat directions, the conjugate
+    gradients go on longer.
     """
 
     def __init__(self, objective: Objective, start: Iterate) -> None:
@@ -126,7 +127,7 @@ class Judge:
         if self._has_flat_directions(here, product):
             noise = objective.space.eps * max(curvatures) * scale / 30
             depth, effort = min(depth, noise / here.grad_norm), 1.2
-        direction = truncated_cg(
+        newton = truncated_cg(
             objective,
             here,
             product,
@@ -134,15 +135,19 @@ class Judge:
             max_inner=max(6, int(effort * objective.closure.gradient_evaluations)),
             radius=scale,
             reach=scale,
-        ).direction
+        )
         curvature, floor = max(curvatures, default=0.0), objective.gradient_floor(here)
         # At a kink, the gradient changes by no more than its own size over the spacing.
         if not here.grad_norm <= max(curvature * spacing / 4, floor):
             self._gradient_to_match = here.grad_norm / 2
             return False
-        return not self._finds_better(
-            here, direction, floor + 4 * objective.space.eps * curvature * scale
-        )
+        gradient_noise = floor + 4 * objective.space.eps * curvature * scale
+        if self._finds_better(here, newton.direction, gradient_noise):
+            return False
+        if _distance(newton, here.grad_norm, gradient_noise) > limits.far * scale:
+            self._gradient_to_match = here.grad_norm / 2
+            return False
+        return True
 
     def _has_flat_directions(
         self, here: Iterate, product: Callable[[Tensor, float], Tensor]
@@ -197,3 +202,10 @@ class Judge:
             self._gradient_to_match = here.grad_norm / 2
             return True
         return False
+
+
+def _distance(newton: ModelStep, gradient: float, noise: float) -> float:
+    """How far the optimum may be. A drift does not count if the gradient was explained before."""
+    residual, length = newton.closest
+    explained = residual <= max(min(gradient, noise) / 10, gradient / 100)
+    return min(length, newton.direction.length) if explained else newton.direction.length
