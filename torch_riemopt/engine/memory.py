@@ -36,7 +36,7 @@ class Memory:
         return None
 
     def saved(self) -> dict[str, Any]:
-        return {name: _compact(value) for name, value in vars(self).items() if value is not None}
+        return {name: _saved_form(value) for name, value in vars(self).items() if value is not None}
 
     @classmethod
     def restored(cls: type[Kind], saved: dict[str, Any]) -> Kind:
@@ -51,7 +51,7 @@ class PairMemory(Memory):
     pair: tuple[Tensor, ...] | Tensor | None = None
 
 
-def _compact(value: Any) -> Any:
+def _saved_form(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.tolist()
     return torch.stack(value) if isinstance(value, tuple) else value

@@ -33,7 +33,7 @@ class Curve:
         lr: float | None = None,
     ) -> None:
         self._objective, self.start, self._geodesic = objective, start, geodesic
-        self._by_slopes, self._rounding = by_slopes, objective.rounding
+        self._by_slopes = by_slopes
         self._unscaled = lr == 1 or objective.unit_rates
         vector, self.slope, self._length, origin = direction
         self._vector = objective.masked(vector)
@@ -63,7 +63,7 @@ class Curve:
     def change(self, step: float) -> float:
         vector, trial = self._at(step)
         change = trial.loss - self.start.loss
-        self._hidden = self._on_curve.hides(self._rounding, self.start, step * self.slope, change)
+        self._hidden = self._is_hidden(self._on_curve, step, change)
         if not self._hidden:
             return change
         by_slopes = self._arrive(step, vector, trial) if self._by_slopes else None
@@ -73,9 +73,12 @@ class Curve:
             raise NoProgress(Status.SEARCH_FAILED)
         if self._by_slopes:
             return math.nan if by_slopes is None else by_slopes
-        if -step * self.slope < self._rounding.latest / 100 and change >= 0:
+        if -step * self.slope < self._objective.rounding.latest / 100 and change >= 0:
             raise NoProgress(Status.STALLED)
         return change
+
+    def _is_hidden(self, trend: Trend, step: float, change: float) -> bool:
+        return trend.hides(self._objective.rounding, self.start, step * self.slope, change)
 
     def _arrive(self, step: float, vector: Tensor, trial: Iterate) -> float | None:
         """Gives `trial` its secant pair, and returns the change of the loss by the slopes."""
@@ -92,7 +95,7 @@ class Curve:
         change = objective.evaluate(shifted).loss - self.start.loss
         if change <= bound:
             return True
-        hidden = self._on_line.hides(self._rounding, self.start, step * self.slope, change)
+        hidden = self._is_hidden(self._on_line, step, change)
         if hidden and self._on_line.take_doubt():
             raise NoProgress(Status.SEARCH_FAILED)
         return hidden
@@ -109,7 +112,7 @@ class Curve:
             return False
         self.end, self.step, self.end_change = end, step, end.loss - self.start.loss
         self.misfit = abs(self.end_change - by_slopes)
-        end.surprised = self.misfit > 0.25 * abs(by_slopes) + 4 * self._rounding.latest
+        end.surprised = self.misfit > 0.25 * abs(by_slopes) + 4 * self._objective.rounding.latest
         if self._by_slopes and self._hidden:
             self.end_change = by_slopes
         return True
@@ -149,6 +152,6 @@ class LeanCurve(Curve):
         sums += space.measure_pair(old, new, g, vector, self.start.gradient)
         sensitivity, gg, *each = space.fetch(*sums)
         *self.squares, gs, sy = space.by_parameter(each)
-        trial.rounding = self._rounding.estimate(trial, sensitivity)
+        trial.rounding = objective.rounding.estimate(trial, sensitivity)
         trial.grad_norm = objective.root(trial, g, gg)
         return sum(gs) - sum(sy) / 2 if math.isfinite(trial.grad_norm) else None

@@ -113,7 +113,14 @@ class Objective:
             egrad = curvature.with_moving_points(self.space, position, egrad)
         return egrad
 
-    def evaluate(self, position: Position, note_refusal: bool = True) -> Iterate:
+    def evaluate(self, position: Position) -> Iterate:
+        iterate = self._evaluate(position)
+        if (error := self.closure.refusal) is not None:
+            self.refusals.note(error, lambda at: self._evaluate(at.position).loss)
+            self._latest = None
+        return iterate
+
+    def _evaluate(self, position: Position) -> Iterate:
         self.write(position)
         output = self.closure.loss()
         if output is None:
@@ -123,11 +130,8 @@ class Objective:
         else:
             value, penalty = self.space.fetch(output, self._penalty(position))
             loss = value + penalty
-        iterate = self._latest = Iterate(position, value, loss if math.isfinite(loss) else math.nan)
-        if note_refusal and (error := self.closure.refusal) is not None:
-            self.refusals.note(error, lambda at: self.evaluate(at.position, False).loss)
-            self._latest = None
-        return iterate
+        self._latest = Iterate(position, value, loss if math.isfinite(loss) else math.nan)
+        return self._latest
 
     def reach(
         self, start: Position, step: Tensor, length: float, geodesic: bool
