@@ -10,65 +10,42 @@ from tqdm import tqdm
 
 from benchmarks import report
 from benchmarks.training import components, images, synthetic, text, trees
-from benchmarks.training.optimizers import OURS, PEERS, applies, split
+from benchmarks.training.optimizers import HOOKED, OURS, TUNED, UNTUNED, applies, split
 from benchmarks.training.run import Outcome, best_rates, train
 from benchmarks.training.task import Task
 
-#: The constants of `StochasticMomentum` were chosen on these.
-TUNED_ON = [
+SHORT = [
     images.mlp,
     images.cnn,
     images.spd,
     images.pca,
-    components.metric,
-    images.recurrence,
     synthetic.memory,
-    trees.poincare,
     text.transformer,
     text.encoder,
     text.adapters,
-    trees.lorentz,
-    components.covariance,
-    images.prototypes,
-    images.resnet,
     text.rotation,
-    trees.ancestors,
-    components.centres,
-    components.sparse,
-    images.autoencoder,
-    text.words,
-    components.classes,
-    synthetic.signals,
-    synthetic.ratings,
-    components.deep,
-    text.rewords,
-    components.triplets,
-    synthetic.series,
     components.flow,
-    components.atlas,
-    text.bags,
-    components.kernel,
-    components.atoms,
-    text.neighbours,
+    components.covariance,
+    components.classes,
+    components.deep,
+    text.words,
+    synthetic.ratings,
+    trees.poincare,
 ]
-HELD_OUT = [
-    text.e5,
-    components.subspaces,
-    text.letters,
-    components.denoiser,
-    components.experts,
-    synthetic.sources,
-    components.codebook,
-    trees.links,
+LONG = [synthetic.long_teacher, components.long_denoiser]
+HIERARCHIES = [
+    trees.mammals_ball,
+    trees.mammals_ball_unscheduled,
+    trees.mammals_hyperboloid,
+    trees.mammals_hyperboloid_unscheduled,
 ]
-TASKS: dict[str, Callable[[], Task]] = {make.__name__: make for make in TUNED_ON + HELD_OUT}
+TASKS: dict[str, Callable[[], Task]] = {make.__name__: make for make in SHORT + LONG + HIERARCHIES}
 FIRST = "StochasticMomentum"
-#: The peers are tuned on seeds of their own, so that no lucky run is both chosen and reported.
-TUNING_SEEDS = (100, 101)
-#: Each peer's best constrained and plain rate at a task's own length, as `--retune` finds them.
+COLUMNS = [FIRST, HOOKED, "RGMM", *UNTUNED]
+#: Rates are tuned on a seed of their own, so that no lucky run is both chosen and reported.
+TUNING_SEED = 100
+#: The best constrained and plain rate at a task's own length, as `--retune` finds them.
 BEST_RATES = json.loads((Path(trees.__file__).parent / "rates.json").read_text())
-#: Where a walk starts that has no such rates to start from.
-START = (0.1, 0.0032)
 
 
 def tuned_rates(name: str, task: Task, peer: str, steps: int, log: Path) -> tuple[float, ...]:
@@ -79,14 +56,14 @@ def tuned_rates(name: str, task: Task, peer: str, steps: int, log: Path) -> tupl
     def score(*rates: float) -> float:
         if (setting := (name, peer, steps, *rates)) in known:
             return known[setting]
-        runs = [train(task, lambda m: PEERS[peer](m, *rates), seed, steps) for seed in TUNING_SEEDS]
-        found = mean(run.score for run in runs)
+        found = train(task, lambda m: TUNED[peer](m, *rates), TUNING_SEED, steps).score
         with log.open("a") as file:
             print(json.dumps({"setting": setting, "score": found}), file=file)
         return found
 
-    start = START if split(task.model())[1] else START[:1]
-    return best_rates(score, BEST_RATES.get(name, {}).get(peer, start))
+    stored = BEST_RATES.get(name, {})
+    start = 0.01 if peer == HOOKED else 0.32, stored.get("geoopt Adam", [0.01])[-1]
+    return best_rates(score, stored.get(peer, start if split(task.model())[1] else start[:1]))
 
 
 def scores(runs: list[Outcome]) -> str:
@@ -98,12 +75,12 @@ def compare(name: str, args: Namespace) -> tuple[str, list[str]]:
     """The task's table, and its row of the summary if there is a peer to compare with."""
     task = TASKS[name]()
     steps = args.epochs * (task.samples // task.batch) if args.epochs else args.steps or task.steps
-    peers = [peer for peer in args.optimizers if peer in PEERS and applies(peer, task.model())]
+    chosen = [each for each in args.optimizers if applies(each, task.model())]
     known = BEST_RATES.get(name, {}) if steps == task.steps and not args.retune else {}
-    log = args.output / "tuning.jsonl"
-    rates = {peer: known.get(peer) or tuned_rates(name, task, peer, steps, log) for peer in peers}
-    builders = {own: OURS[own] for own in args.optimizers if own in OURS}
-    builders |= {peer: lambda m, peer=peer: PEERS[peer](m, *rates[peer]) for peer in peers}
+    log, tuned = args.output / "tuning.jsonl", [each for each in chosen if each in TUNED]
+    rates = {each: known.get(each) or tuned_rates(name, task, each, steps, log) for each in tuned}
+    builders = {each: (OURS | UNTUNED)[each] for each in chosen if each not in TUNED}
+    builders |= {each: lambda m, each=each: TUNED[each](m, *rates[each]) for each in tuned}
     seeds = range(args.seeds * task.repeats)
     rounds = [[train(task, build, seed, steps) for build in builders.values()] for seed in seeds]
     runs = dict(zip(builders, map(list, zip(*rounds, strict=True)), strict=True))
@@ -111,7 +88,7 @@ def compare(name: str, args: Namespace) -> tuple[str, list[str]]:
     rows = [
         [
             label,
-            ", ".join(f"{rate:g}" for rate in rates.get(label, [1])),
+            ", ".join(f"{rate:g}" for rate in rates.get(label, [])),
             scores(each),
             f"{seconds[label]:.1f}",
             f"{max(run.constraint_error for run in each):.0e}",
@@ -119,27 +96,18 @@ def compare(name: str, args: Namespace) -> tuple[str, list[str]]:
         for label, each in runs.items()
     ]
     table = report.table([name, "lr", f"after {steps} steps", "seconds", "constraint error"], rows)
+    peers = [each for each in tuned if each != HOOKED]
     if FIRST not in runs or not peers:
         return table, []
-
-    def ratio(ours: list[Outcome], peer: str) -> float:
-        return mean(run.score for run in ours) / mean(run.score for run in runs[peer])
-
-    def ratio_in_time_of(peer: str) -> float:
-        # Our run is the one stretched or cut, because the peer's rates suit its own length.
-        count = max(round(steps * seconds[peer] / seconds[FIRST]), 1)
-        return ratio([train(task, OURS[FIRST], seed, count) for seed in seeds], peer)
-
-    best = max(peers, key=lambda peer: ratio(runs[FIRST], peer))
-    rivals = [p for p in peers if p == best or seconds[p] < seconds[best]]
-    unscheduled = [train(task, OURS[FIRST], seed, steps, scheduled=False) for seed in seeds[:2]]
+    means = {label: mean(run.score for run in each) for label, each in runs.items()}
+    best = min(peers, key=means.__getitem__)
+    unscheduled = train(task, OURS[FIRST], 0, steps, scheduled=False) if task.scheduled else None
     return table, [
         name,
-        scores(runs[FIRST]),
         f"{best}, {scores(runs[best])}",
-        f"{ratio(runs[FIRST], best):.4f}",
-        f"{max(map(ratio_in_time_of, rivals)):.4f}",
-        f"{mean(run.score for run in unscheduled):.4g}",
+        *(f"{means[each] / means[best]:.3g}" if each in means else "" for each in COLUMNS),
+        f"{unscheduled.score / means[best]:.3g}" if unscheduled else "",
+        f"{seconds[FIRST] / seconds[best]:.2f}",
     ]
 
 
@@ -147,16 +115,19 @@ def main() -> None:
     parser = report.parser(__doc__, "training")
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument(
-        "--optimizers", nargs="+", choices=[*OURS, *PEERS], default=[FIRST, "geoopt Adam", "POGO"]
+        "--optimizers",
+        nargs="+",
+        choices=[*OURS, *UNTUNED, *TUNED],
+        default=[*COLUMNS, "geoopt Adam", "POGO"],
     )
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--retune", action="store_true", help="search for the peers' rates again")
+    parser.add_argument("--retune", action="store_true", help="search for the tuned rates again")
     length = parser.add_mutually_exclusive_group()
     for flag in ("--epochs", "--steps"):
         length.add_argument(flag, type=int, help="in place of each task's own length")
     args = report.arguments(parser)
 
-    header = ["task", "ours", "best peer", "equal steps", "equal time", "ours, no schedule"]
+    header = ["task", "best tuned peer", *COLUMNS, "ours, no schedule", "our time"]
     machine = f"{args.seeds} seeds, or a multiple. {report.machine('pogo-torch', 'transformers')}"
     tables, summary = [], []
     for name in tqdm(args.tasks):

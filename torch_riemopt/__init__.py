@@ -8,7 +8,7 @@ with _warnings.catch_warnings():
     import geoopt as _geoopt  # noqa: F401
 
 from . import linalg, manifolds
-from .constraints import orthogonal, positive_definite
+from .constraints import constrain, orthogonal, positive_definite, riemannian, unit_norm
 from .diagnostics import check_gradient
 from .line_search import Armijo, ModifiedArmijo, NoLineSearch, NonmonotoneArmijo
 from .means import karcher_mean
@@ -47,6 +47,7 @@ __all__ = [
     "Status",
     "StochasticMomentum",
     "check_gradient",
+    "constrain",
     "karcher_mean",
     "linalg",
     "manifolds",
@@ -54,4 +55,6 @@ __all__ = [
     "orthogonal",
     "pca",
     "positive_definite",
+    "riemannian",
+    "unit_norm",
 ]

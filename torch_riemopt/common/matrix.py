@@ -48,9 +48,9 @@ def orthonormality_error(a: Tensor) -> float:
 
 
 def gram(a: Tensor) -> Tensor:
-    """aᴴa. torch has no symmetric product, so a large one skips the blocks above the diagonal."""
+    """aᴴa. torch has no symmetric product, so a CPU skips the blocks above a large diagonal."""
     *lead, rows, size = a.shape
-    if size <= 2 * _TILE or rows * size * size < 2**22:
+    if not a.is_cpu or size <= 2 * _TILE or rows * size * size < 2**22:
         return a.mH @ a
     width, result = _TILE * round(size**0.5 / 5), a.new_empty(*lead, size, size)
     for start in range(0, size, width):

@@ -1,6 +1,5 @@
-"""Tensors whose rows `fully_shard` has dealt out to the ranks. Whole ones work here too."""
+"""Tensors whose parts the ranks hold (DTensors). Whole ones work here too."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,8 +15,7 @@ def is_sharded(tensor: Tensor) -> bool:
     return type(tensor).__name__ == "DTensor"
 
 
-def require_rows(param: Any) -> None:
-    """Raises unless `param` is whole, or sharded by its first dimension alone."""
+def require_unflattened(param: Any) -> None:
     if type(param).__name__ in ("FlatParameter", "ShardedTensor") or hasattr(
         param, "_fsdp_flattened"
     ):
@@ -25,52 +23,96 @@ def require_rows(param: Any) -> None:
             "was flattened by FullyShardedDataParallel, which hides its shape. Use "
             "torch.distributed.fsdp.fully_shard."
         )
-    if is_sharded(param) and not all(p.is_replicate() or p.is_shard(0) for p in param.placements):
-        raise Unfit(
-            f"is placed as {param.placements}, but only its first dimension may be "
-            "sharded, as fully_shard does by default."
-        )
+    if is_sharded(param) and any(placement.is_partial() for placement in param.placements):
+        raise Unfit("is a sum over the ranks (Partial). Redistribute it to Shard or Replicate.")
+
+
+def layout(tensor: Any) -> Any:
+    """Equal for tensors of one shape that are cut alike."""
+    return (tensor.device_mesh, tensor.placements) if is_sharded(tensor) else None
+
+
+def sharded_axes(tensor: Any) -> dict[int, int]:
+    """For each axis of the mesh that cuts `tensor`, the dimension that it cuts."""
+    placements = enumerate(tensor.placements if is_sharded(tensor) else ())
+    return {axis: each.dim for axis, each in placements if hasattr(each, "dim")}
+
+
+def sharded_dims(tensor: Tensor) -> set[int]:
+    return set(sharded_axes(tensor).values())
 
 
 def local(tensor: Any) -> Tensor:
-    """This rank's rows, as a view."""
+    """This rank's part, as a view."""
     return tensor.to_local() if is_sharded(tensor) else tensor
 
 
+def _from_local(part: Tensor, like: Any, placements: Any, shape: Sequence[int]) -> Any:
+    """Unlike `from_local`, it leaves an offloaded `part` on the host."""
+    form = torch.empty(shape, device="meta")
+    empty = part if part.device.type == like.device_mesh.device_type else part.to("meta")
+    tensor = type(like).from_local(
+        empty, like.device_mesh, placements, shape=form.shape, stride=form.stride()
+    )
+    return tensor if empty is part else type(like)(part, tensor._spec, requires_grad=False)
+
+
+def exchange_device(like: Any) -> torch.device:
+    """Shards that are offloaded to the host must leave it, unless a backend serves the host too."""
+    mesh = like.device_mesh
+    if like.device.type == mesh.device_type or "cpu" in dist.get_backend_config(mesh.get_group(0)):
+        return like.device
+    return torch.device(mesh.device_type)
+
+
+def _on_mesh(tensor: Any) -> Any:
+    device = exchange_device(tensor)
+    return tensor if tensor.device == device else tensor.to(device)
+
+
 def whole(tensor: Any) -> Tensor:
-    return tensor.full_tensor() if is_sharded(tensor) else tensor
+    return _on_mesh(tensor).full_tensor().to(tensor.device) if is_sharded(tensor) else tensor
 
 
-def own_rows(value: Tensor, like: Any) -> Tensor:
-    """The rows of the whole `value` that this rank holds of `like`."""
+def own_part(value: Tensor, like: Any) -> Tensor:
+    """The part of the whole `value` that this rank holds of `like`."""
     if not is_sharded(like):
         return value
     everywhere = type(like).from_local(value, like.device_mesh, run_check=False)
     return everywhere.redistribute(placements=like.placements).to_local()
 
 
-def zeros_by_rows(like: Any, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-    """Zeros of `shape`, which has the rows of `like`, dealt out in the same way."""
+def placed_as(tensor: Any, like: Any) -> Tensor:
+    """`tensor`, cut as `like` is. The terms of a `Partial` one are summed."""
+    if layout(tensor) == layout(like):
+        return tensor
+    if not is_sharded(like):
+        return whole(tensor)
+    if is_sharded(tensor) and tensor.device_mesh == like.device_mesh:
+        part = _on_mesh(tensor).redistribute(placements=like.placements).to_local()
+    else:
+        part = own_part(whole(tensor), like)
+    return _from_local(part.to(like.device), like, like.placements, like.shape)
+
+
+def assign_(target: Tensor, value: Tensor) -> None:
+    local(target.detach()).copy_(local(placed_as(value, target)))
+
+
+def zeros_cut_as(like: Any, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """Zeros of `shape`, which must divide among the ranks in the proportions of `like`."""
     if not is_sharded(like):
         return torch.zeros(shape, dtype=dtype, device=like.device)
-    part = torch.zeros(len(local(like)), *shape[1:], dtype=dtype, device=like.device)
-    form = torch.empty(shape, device="meta")
-    return type(like).from_local(
-        part, like.device_mesh, like.placements, shape=form.shape, stride=form.stride()
+    sizes = zip(shape, local(like).shape, like.shape, strict=True)
+    part = [size * own // max(total, 1) for size, own, total in sizes]
+    return _from_local(
+        torch.zeros(part, dtype=dtype, device=like.device), like, like.placements, shape
     )
 
 
-def add_over_ranks(values: Tensor, sources: Sequence[Any]) -> Tensor:
-    """Totals of `values`, each of which is a sum over this rank's rows of its source."""
-    meshes = [source.device_mesh if is_sharded(source) else None for source in sources]
-    for mesh in dict.fromkeys(filter(None, meshes)):
-        copies = [
-            math.prod(mesh.size(k) for k, p in enumerate(source.placements) if p.is_replicate())
-            if own == mesh
-            else mesh.size()
-            for source, own in zip(sources, meshes, strict=True)
-        ]
-        values = values / values.new_tensor(copies)
-        for axis in range(mesh.ndim):
-            dist.all_reduce(values, group=mesh.get_group(axis))
+def add_over_ranks(values: Tensor, source: Any) -> Tensor:
+    """Totals of `values`, which are sums over this rank's part of tensors cut as `source` is."""
+    for axis in sharded_axes(source):
+        values = values.to(exchange_device(source))
+        dist.all_reduce(values, group=source.device_mesh.get_group(axis))
     return values

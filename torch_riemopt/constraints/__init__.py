@@ -1,5 +1,6 @@
-"""Constraints on the weights of modules."""
+"""Constraints on the weights of modules, and what keeps them under any optimizer."""
 
-from .project import orthogonal, positive_definite
+from .hooks import riemannian
+from .project import constrain, orthogonal, positive_definite, unit_norm
 
-__all__ = ["orthogonal", "positive_definite"]
+__all__ = ["constrain", "orthogonal", "positive_definite", "riemannian", "unit_norm"]

@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from ..common import validate
+from ..common.precision import full_precision, uncompiled
+from ..constraints.optimizer import ManifoldOptimizer
 from ..geometry.form import Form, form_of, refuse_trained_hyperboloid, require_whole_and_precise
 from ..geometry.space import OffManifold, Space
 from ..line_search import LineSearch
@@ -22,7 +24,6 @@ from ..objective.preconditioner import Preconditioner
 from ..objective.replay import Replay
 from ..status import Status
 from . import checkpoint, options
-from .members import ManifoldOptimizer
 from .memory import Memory
 from .run import Run
 
@@ -97,7 +98,7 @@ class RiemannianOptimizer(ManifoldOptimizer):
     def _forms(self, params: list[Tensor]) -> list[Form]:
         forms = []
         for param, manifold in zip(params, self._manifolds(params), strict=True):
-            with self._naming(param):
+            with self._members.naming(param):
                 forms.append(form_of(param, manifold, as_group=not self._options["published"]))
                 require_whole_and_precise(param, forms[-1])
         return forms
@@ -123,8 +124,8 @@ class RiemannianOptimizer(ManifoldOptimizer):
         if self._cached_space is None or self._cached_space[0] != signature:
             forms = self._forms(params)
             for param, form in zip(params, forms, strict=True):
-                with self._naming(param):
-                    refuse_trained_hyperboloid(form.geometry, self._trains)
+                with self._members.naming(param):
+                    refuse_trained_hyperboloid(form.geometry, self._members.trains)
             self._cached_space = signature, Space(params, forms)
         return self._cached_space[1]
 
@@ -158,7 +159,7 @@ class RiemannianOptimizer(ManifoldOptimizer):
         state = self.state.get(checkpoint.KEY, {})
         with torch.no_grad():
             objective = self._objective(function, trained)
-            with objective.closure.replay.without_autocast():
+            with full_precision([objective.space.device, torch.device("cpu")]):
                 run = Run(
                     self._iterate,
                     objective,
@@ -174,11 +175,12 @@ class RiemannianOptimizer(ManifoldOptimizer):
                     yield run
                     interrupted = False
                 except OffManifold as fault:
-                    raise self._off_manifold(*fault.args) from None
+                    raise self._members.off_manifold(*fault.args) from None
                 finally:
                     if (state := run.finish(interrupted)) is not None:
                         self.state[checkpoint.KEY] = state
 
+    @uncompiled
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Runs up to `max_iter` iterations on `closure`, and returns the loss at the start.
 
@@ -201,7 +203,7 @@ class RiemannianOptimizer(ManifoldOptimizer):
                 if not run.advance():
                     break
         if run.status is Status.NON_FINITE:
-            warnings.warn(run.status.value, RuntimeWarning, stacklevel=3)
+            warnings.warn(run.status.value, RuntimeWarning, stacklevel=5)
         elif run.status is Status.SEARCH_FAILED:
             self._warn_once(f"The line search failed. {run.status.value}")
         return None if run.here is None else run.objective.closure.first_output

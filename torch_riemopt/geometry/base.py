@@ -15,23 +15,6 @@ class Point(NamedTuple):
     factor: Any = None
 
 
-class Strides(NamedTuple):
-    """The lengths of step that suit training on minibatches; for a matrix, in each column."""
-
-    first: float = 0.01
-    #: Infinite if the manifold has no unit.
-    longest: float = math.inf
-    #: The length over the estimated distance to the optimum.
-    boldness: float = 2.0
-    #: Whether an eager start waits for the end of a warm-up. Hyperbolic points sort themselves
-    #: best while they are still near the origin (Nickel and Kiela, "Poincaré Embeddings for
-    #: Learning Hierarchical Representations").
-    burns_in: bool = False
-    #: Whether a usual start has the wrong scale. Its first gradients can then be orders of
-    #: magnitude larger than the later ones, and `favour` says where it has to go.
-    misscaled: bool = False
-
-
 class Geometry(abc.ABC):
     """A manifold whose tangent vectors are held in orthonormal coordinates.
 
@@ -48,9 +31,8 @@ class Geometry(abc.ABC):
     #: False if it calls a user's code, which may use autograd, and may not take a stack of weights.
     built_in = True
     takes_complex = False
-    #: Whether the coordinates are those of matrices with orthonormal columns.
-    has_frames = False
-    strides = Strides(first=1e-4, boldness=1.0)
+    #: Whether the coordinates are those of matrices XᴴX = I.
+    has_orthonormal_columns = False
     #: Whether a point's factor is dear, and depends on the point alone.
     lasting_factor = False
 
@@ -66,20 +48,16 @@ class Geometry(abc.ABC):
         """The geometries to which this one hands its work."""
         return ()
 
-    def eager_stride(self, shape: tuple[int, ...]) -> float:
-        """The length that a new weight of this `shape` may reach without evidence."""
-        return 0.0
+    def unit(self, p: Point) -> Tensor | float | None:
+        """The distance over which the manifold bends, as a radian on a sphere; None if it is flat.
 
-    def favour(self, v: Tensor, extra: Tensor | float) -> Tensor:
-        """Stretches the directions that change a point's scale by 1 + `extra`.
-
-        The map is self-adjoint. Applied to both the gradient and the step, it changes the metric.
+        For a matrix it is the distance that each column moves.
         """
-        return v
+        return 1.0
 
-    def looks_trained(self, stack: Tensor) -> Tensor:
-        """For each weight of a stack, whether it has a structure that no usual start has."""
-        return stack.new_zeros(len(stack), dtype=torch.bool)
+    def resolvable(self, p: Point, x: Tensor, dtype: torch.dtype) -> Tensor:
+        """`x`, which was reached from `p`, held to where `dtype` can tell distances apart."""
+        return x
 
     def point(self, x: Tensor) -> Point:
         return Point(x)
@@ -129,6 +107,10 @@ class Geometry(abc.ABC):
         """`tangent` that may reuse `v`."""
         return self.tangent(p, v)
 
+    def project(self, p: Point, u: Tensor) -> Tensor:
+        """The coordinates of a tangent vector near the ambient vector `u`."""
+        return self.tangent(p, self.coordinates(p, u))
+
     def gradient(self, p: Point, egrad: Tensor) -> Tensor:
         return self.tangent(p, self.pull(p, egrad))
 
@@ -141,7 +123,7 @@ class Geometry(abc.ABC):
         return self.tangent(q, v)
 
     def far_transport(self, p: Point, q: Point, v: Tensor) -> Tensor:
-        """A cheap transport that stays near the parallel one over the longest stride."""
+        """A cheap transport that stays near the parallel one over a long step."""
         return self.transport(p, q, v)
 
     def carry(self, p: Point, q: Point, rows: Tensor) -> Tensor:

@@ -11,6 +11,9 @@ from .base import Geometry, Point
 class Euclidean(Geometry):
     takes_complex = True
 
+    def unit(self, p: Point) -> None:
+        return None
+
     def violation(self, p: Point) -> tuple[float, str]:
         return 0.0, ""
 

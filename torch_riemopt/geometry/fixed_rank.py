@@ -36,6 +36,9 @@ class FixedRank(Geometry):
     def _pairs(self, p: Point, v: Tensor) -> list[tuple[Tensor, Tensor]]:
         return list(zip(p.factor, self.manifold.factors(v), strict=True))
 
+    def unit(self, p: Point) -> None:
+        return None
+
     def violation(self, p: Point) -> tuple[float, str]:
         return self.manifold._violation(p.x)
 

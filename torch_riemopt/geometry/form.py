@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import geoopt
 import torch
 from torch import Tensor
 
-from ..common.shards import is_sharded, require_rows
+from ..common.shards import is_sharded, require_unflattened, sharded_dims
 from ..common.validate import Unfit
 from ..manifolds import ComplexCircle
+from ..manifolds.fixed_norm import FixedNorm
 from ..manifolds.orthonormal import OrthogonalWeight
 from .base import Geometry, Point
 from .euclidean import Euclidean
+from .generic import Inherited, Subclassed
 from .lorentz import Lorentz
 from .registry import geometry_of
+from .sphere import Sphere
 from .square import Square
 from .stiefel import Rotations, Stiefel
 
@@ -27,20 +30,65 @@ class Form:
     #: The geometry sees the parameter in this shape, or with its last two dimensions swapped.
     shape: tuple[int, ...]
     transposed: bool
-    #: How many dimensions one point has.
-    ndim: int
+    #: The dimensions of one point, counted from the end. The others index the points.
+    dims: tuple[int, ...]
+    #: Whether any of the parameter's points can go through the geometry without the others.
+    separable: bool
 
     @property
     def plain(self) -> bool:
         return type(self.geometry) is Euclidean
 
+    @property
+    def columns(self) -> int:
+        """Of a point that is a matrix; else 1."""
+        is_matrix = len(self.dims) == 2 and not isinstance(self.geometry, Sphere)
+        return self.shape[-2 if self.transposed else -1] if is_matrix else 1
+
+    @property
+    def shape_of_points(self) -> tuple[int, ...]:
+        """That of a number for each point."""
+        return tuple(1 if k in self.dims else n for k, n in enumerate(self.shape, -len(self.shape)))
+
+    def keeps_points_whole(self, dim: int) -> bool:
+        """Whether the parameter can be cut along `dim`."""
+        return self.separable and dim - len(self.shape) not in self.dims
+
+    def can_take_rows(self, grad: Tensor, param: Tensor) -> bool:
+        """Whether `grad` is sparse, in rows that hold whole points."""
+        by_rows = grad.layout is torch.sparse_coo and grad.sparse_dim() == 1 and grad._nnz() > 0
+        return by_rows and not is_sharded(param) and self.keeps_points_whole(0)
+
+    def has_local_points(self, param: Tensor) -> bool:
+        """Whether each rank holds whole points."""
+        return all(map(self.keeps_points_whole, sharded_dims(param)))
+
     def point_of(self, value: Tensor) -> Point:
         x = value.detach().reshape(self.shape)
         return self.geometry.point(x.mT if self.transposed else x)
 
+    def stored(self, seen: Tensor, like: Tensor) -> Tensor:
+        """What the geometry gave, in the shape of the parameter `like`."""
+        return (seen.mT if self.transposed else seen).reshape(like.shape)
+
+    def sum_points(self, entries: Tensor) -> Tensor:
+        return entries.sum(self.dims, True) if self.dims else entries
+
+    def norms(self, p: Point, v: Tensor) -> Tensor:
+        """Of each point's vector, in the metric."""
+        if self.geometry.orthonormal and self.dims:
+            return torch.linalg.vector_norm(v, dim=self.dims, keepdim=True)
+        return self.sum_points((v.conj() * self.geometry.lower(p, v)).real).sqrt()
+
+
+def _as_group(geometry: Geometry, shape: tuple[int, ...]) -> Geometry:
+    square = type(geometry) in (Stiefel, Rotations) and shape[-1] == shape[-2]
+    return Square(cast(Stiefel, geometry)) if square else geometry
+
 
 def form_of(param: Tensor, manifold: geoopt.Manifold | None, as_group: bool = True) -> Form:
     """With `as_group`, square matrices with orthonormal columns get the geometry `Square`."""
+    require_unflattened(param)
     geometry = geometry_of(manifold)
     if param.is_complex() and geometry.orthonormal and not geometry.takes_complex:
         raise Unfit(
@@ -49,17 +97,37 @@ def form_of(param: Tensor, manifold: geoopt.Manifold | None, as_group: bool = Tr
         )
     if isinstance(manifold, ComplexCircle) and not param.is_complex():
         raise Unfit("is real, so it could never leave ±1. Give it a complex dtype.")
+    own = [] if manifold is None else [*manifold.parameters(), *manifold.buffers()]
+    if not param.is_meta and any(tensor.is_meta for tensor in own):
+        raise Unfit(
+            "has a manifold that was made on the meta device, and so has lost its values. Make "
+            "the manifold a submodule, so that checkpoints hold it, or construct it under "
+            "`with torch.device('cpu')`."
+        )
     shape, transposed, ndim = tuple(param.shape), False, getattr(manifold, "ndim", 0)
     if isinstance(manifold, OrthogonalWeight):
         shape, transposed, ndim = (*shape[:-ndim], *manifold.matrix_shape), manifold.wide, 2
-    if as_group and type(geometry) in (Stiefel, Rotations) and shape[-1] == shape[-2]:
-        geometry = Square(cast(Stiefel, geometry))
-    return Form(geometry, shape, transposed, ndim)
+    dims = manifold.dims if isinstance(manifold, FixedNorm) else tuple(range(-ndim, 0))
+    # A manifold may have a curvature for each point, or move all of its points at once.
+    shared = not geometry.drifts and all(tensor.ndim < max(len(shape), 1) for tensor in own)
+    shared |= isinstance(manifold, geoopt.Sphere)
+    separable = shared and shape == param.shape and not transposed
+    geometry = _as_group(geometry, shape) if as_group else geometry
+    return Form(geometry, shape, transposed, dims, separable)
+
+
+def inherited(form: Form) -> Form:
+    """`form`, in the coordinates of the known manifold from which it has its metric."""
+    ambient = form.geometry
+    if not isinstance(ambient, Subclassed) or not ambient.base.orthonormal:
+        return form
+    if not ambient.overrides.isdisjoint(("inner", "egrad2rgrad")):
+        return form
+    return replace(form, geometry=Inherited(ambient, _as_group(ambient.base, form.shape)))
 
 
 def require_whole_and_precise(param: Tensor, form: Form) -> None:
     """What a line search asks of a parameter."""
-    require_rows(param)
     if is_sharded(param):
         raise Unfit(
             "is sharded (a DTensor), but a line search needs whole parameters on every rank. Use "
@@ -93,3 +161,11 @@ def tolerance(dtype: torch.dtype) -> float:
     """The drift that counts as rounding. A float64 point may have been made in float32."""
     precision = torch.finfo(dtype)
     return 1e-4 if precision.bits == 64 else max(1e-3, 4 * precision.eps)
+
+
+def is_rounding(amount: float, value: Tensor) -> bool:
+    """Whether rounding explains a drift, also that of a half precision which `value` once had."""
+    if amount <= tolerance(value.dtype):
+        return True
+    halves = () if value.is_complex() else (torch.float16, torch.bfloat16)
+    return any(amount <= tolerance(t) and torch.equal(value.to(t).to(value), value) for t in halves)

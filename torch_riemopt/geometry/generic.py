@@ -42,7 +42,7 @@ class Generic(Geometry):
         def covector(row: Tensor) -> Tensor:
             with torch.enable_grad():
                 probe = row.detach().requires_grad_()
-                product = self.manifold.inner(p.x, probe, row.detach()).sum()
+                product = self.manifold.inner(p.x, probe, row.detach(), keepdim=True).sum()
                 return torch.autograd.grad(product, probe)[0]
 
         # geoopt's Birkhoff metric is 1/n of the one that its gradient assumes.
@@ -88,17 +88,14 @@ class Subclassed(Generic):
     base: Geometry
     overrides: frozenset[str]
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "strides", self.base.strides)
-
     def built_on(self) -> tuple[Geometry, ...]:
         return (self.base,)
 
-    def eager_stride(self, shape: tuple[int, ...]) -> float:
-        return self.base.eager_stride(shape)
+    def unit(self, p: Point) -> Tensor | float | None:
+        return self.base.unit(p)
 
-    def looks_trained(self, stack: Tensor) -> Tensor:
-        return self.base.looks_trained(stack)
+    def resolvable(self, p: Point, x: Tensor, dtype: torch.dtype) -> Tensor:
+        return self.base.resolvable(p, x, dtype)
 
     def radius(self, p: Point) -> Tensor:
         return self.base.radius(p)
@@ -137,3 +134,63 @@ class Subclassed(Generic):
         if self._inherits("logmap", "expmap", "projx"):
             return self.base.embed(p, self.base.log(p, q))
         return super().log(p, q)
+
+
+@dataclass(frozen=True)
+class Inherited(Geometry):
+    """A subclass that keeps the metric of a known manifold, in that manifold's coordinates."""
+
+    ambient: Subclassed
+    base: Geometry
+    framed = True
+    built_in = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "has_orthonormal_columns", self.base.has_orthonormal_columns)
+
+    def built_on(self) -> tuple[Geometry, ...]:
+        return (self.base,)
+
+    def unit(self, p: Point) -> Tensor | float | None:
+        return self.base.unit(p)
+
+    def resolvable(self, p: Point, x: Tensor, dtype: torch.dtype) -> Tensor:
+        return self.base.resolvable(p, x, dtype)
+
+    def point(self, x: Tensor) -> Point:
+        return self.base.point(x)
+
+    def violation(self, p: Point) -> tuple[float, str]:
+        return self.ambient.violation(p)
+
+    def faults(self, p: Point) -> Tensor:
+        return self.base.faults(p)
+
+    def snap(self, p: Point) -> Tensor:
+        return self.ambient.snap(p)
+
+    def embed(self, p: Point, v: Tensor) -> Tensor:
+        return self.base.embed(p, v)
+
+    def coordinates(self, p: Point, u: Tensor) -> Tensor:
+        return self.base.coordinates(p, u)
+
+    def pull(self, p: Point, egrad: Tensor) -> Tensor:
+        return self.base.pull(p, egrad)
+
+    def tangent(self, p: Point, v: Tensor) -> Tensor:
+        v = self.base.tangent(p, v)
+        if "proju" not in self.ambient.overrides:
+            return v
+        return self.coordinates(p, self.ambient.tangent(p, self.embed(p, v)))
+
+    def project(self, p: Point, u: Tensor) -> Tensor:
+        return self.tangent(p, self.base.project(p, u))
+
+    def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
+        return self.ambient.retract(p, self.embed(p, v), length)
+
+    def far_transport(self, p: Point, q: Point, v: Tensor) -> Tensor:
+        if "transp" not in self.ambient.overrides:
+            return self.base.far_transport(p, q, v)
+        return self.coordinates(q, self.ambient.transport(p, q, self.embed(p, v)))

@@ -6,8 +6,8 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .base import Geometry, Point, Strides, dot, norm
-from .stereographic import NEAR_ORIGIN, has_left_origin
+from .base import Geometry, Point, dot, norm
+from .stereographic import unit_of_curved_space
 
 
 def _split(u: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,13 +35,16 @@ class Lorentz(Geometry):
 
     manifold: geoopt.Lorentz
     framed = True
-    strides = Strides(longest=3.0, burns_in=True)
 
-    def eager_stride(self, shape: tuple[int, ...]) -> float:
-        return NEAR_ORIGIN
+    def unit(self, p: Point) -> Tensor:
+        return unit_of_curved_space(p.factor, p.x[..., 1:])
 
-    def looks_trained(self, stack: Tensor) -> Tensor:
-        return has_left_origin(stack[..., 1:])
+    def resolvable(self, p: Point, x: Tensor, dtype: torch.dtype) -> Tensor:
+        # A Minkowski product errs by eps·x₀², so this leaves it a third of its digits. That is a
+        # radius of 12.7 in float64, and 6 in float32.
+        space = x[..., 1:]
+        edge = norm(p.x[..., 1:]).maximum(p.factor * torch.finfo(dtype).eps ** (-1 / 3))
+        return self._lift(p, space * (edge / norm(space)).clamp_max(1))
 
     def point(self, x: Tensor) -> Point:
         return Point(x, self.manifold.k.detach().to(x).sqrt())
@@ -69,6 +72,11 @@ class Lorentz(Geometry):
 
     def tangent(self, p: Point, v: Tensor) -> Tensor:
         return _spatial(v[..., 1:])
+
+    def project(self, p: Point, u: Tensor) -> Tensor:
+        # The orthogonal projection would magnify `u` by x₀², so the spatial part decides alone.
+        time, space = _split(p.x)
+        return self.coordinates(p, torch.cat([dot(space, u[..., 1:]) / time, u[..., 1:]], -1))
 
     def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
         angle = norm(v) / p.factor

@@ -21,8 +21,6 @@ class Product(Geometry):
     def __post_init__(self) -> None:
         for trait in ("orthonormal", "built_in"):
             object.__setattr__(self, trait, all(getattr(part, trait) for part in self.parts))
-        shortest = min((part.strides for part in self.parts), key=lambda strides: strides.longest)
-        object.__setattr__(self, "strides", shortest)
 
     def built_on(self) -> tuple[Geometry, ...]:
         return self.parts
@@ -86,6 +84,12 @@ class Product(Geometry):
 
     def tangent(self, p: Point, v: Tensor) -> Tensor:
         return self._each("tangent", p, v)
+
+    def project(self, p: Point, u: Tensor) -> Tensor:
+        return self._each("project", p, u)
+
+    def resolvable(self, p: Point, x: Tensor, dtype: torch.dtype) -> Tensor:
+        return self._each("resolvable", p, x, dtype)
 
     def gradient(self, p: Point, egrad: Tensor) -> Tensor:
         return self._each("gradient", p, egrad)

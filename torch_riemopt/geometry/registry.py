@@ -7,6 +7,7 @@ import geoopt
 from geoopt.manifolds.siegel.siegel import SiegelManifold
 
 from .. import manifolds
+from ..manifolds.fixed_norm import FixedNorm
 from ..manifolds.orthonormal import OrthogonalWeight
 from .base import Geometry
 from .euclidean import Euclidean
@@ -41,6 +42,11 @@ def _sphere(manifold: geoopt.Sphere) -> Geometry:
     return Sphere(restriction, isinstance(manifold, geoopt.SphereExact))
 
 
+def _fixed_norm(manifold: FixedNorm) -> Geometry:
+    kind = ComplexSphere if manifold.is_complex else Sphere
+    return kind(dims=manifold.dims, length=manifold.radius)
+
+
 def _product(manifold: geoopt.ProductManifold) -> Geometry:
     return Product(tuple(map(geometry_of, manifold.manifolds)), tuple(map(tuple, manifold.shapes)))
 
@@ -72,6 +78,7 @@ _KNOWN: dict[type, Callable[[Any], Geometry]] = {
     manifolds.Grassmann: lambda _: Grassmann(),
     manifolds.SpecialOrthogonal: lambda _: Rotations(),
     manifolds.SymmetricDoublyStochastic: lambda _: DoublyStochastic(symmetric=True),
+    FixedNorm: _fixed_norm,
     OrthogonalWeight: lambda _: Stiefel(),
 }
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..manifolds.simplex import Simplex as Manifold
 from ..manifolds.simplex import scaled_by
 from ..manifolds.stochastic import tilt
-from .base import Geometry, Point, Strides, dot
+from .base import Geometry, Point, dot
 
 _MANIFOLD = Manifold()
 
@@ -18,7 +18,6 @@ class Fisher(Geometry):
     """The Fisher metric on positive entries: coordinates are U/√X, and a point's factor is √X."""
 
     framed = True
-    strides = Strides(longest=0.1)
 
     def point(self, x: Tensor) -> Point:
         return Point(x, x.sqrt())

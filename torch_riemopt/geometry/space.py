@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .base import Point
 from .block import Block
-from .form import Form, drift, tolerance
+from .form import Form, drift, is_rounding, tolerance
 
 #: One `Point` for each block.
 Position = list[Point]
@@ -203,7 +203,7 @@ class Space:
             if not amount <= tolerance(block.dtype):
                 for param in block.params:
                     own, words = drift(block.geometry, block.form.point_of(param))
-                    if not own <= tolerance(block.dtype):
+                    if not is_rounding(own, param):
                         raise OffManifold(param, words)
             if amount > 100 * torch.finfo(block.dtype).eps:
                 point = block.geometry.point(block.geometry.snap(point))

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..common.matrix import cholesky_or_nan, eye_like, polar_factor, sym
-from .base import Geometry, Point, Strides
+from ..common.matrix import cholesky_or_nan, polar_factor, sym
+from .base import Geometry, Point
 
 
 def _divide(factor: Tensor, a: Tensor) -> Tensor:
@@ -22,15 +22,6 @@ class SPD(Geometry):
     """
 
     framed = lasting_factor = True
-    strides = Strides(longest=0.3, boldness=0.6, misscaled=True)
-
-    def eager_stride(self, shape: tuple[int, ...]) -> float:
-        # Matrices that share a batch each see less of it.
-        return 0.11 * math.sqrt(shape[-1] / math.prod(shape[:-2]))
-
-    def favour(self, v: Tensor, extra: Tensor | float) -> Tensor:
-        # The scale is only one direction among n²/2.
-        return v.addcmul(extra * v.diagonal(0, -2, -1).mean(-1)[..., None, None], eye_like(v))
 
     def point(self, x: Tensor) -> Point:
         return Point(x, cholesky_or_nan(x))

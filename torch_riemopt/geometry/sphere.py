@@ -1,4 +1,4 @@
-"""Unit vectors along the last dimension, possibly within a subspace."""
+"""Vectors of a fixed norm, possibly within a subspace."""
 
 from dataclasses import dataclass
 
@@ -6,10 +6,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from ..common.matrix import gram
-from .base import Geometry, Point, Strides, dot, norm
-
-_MOST_EAGER = 0.7
+from .base import Geometry, Point
 
 
 @dataclass(frozen=True)
@@ -17,20 +14,20 @@ class Sphere(Geometry):
     #: The geoopt manifold, if it restricts the sphere to a subspace.
     restriction: geoopt.Sphere | None = None
     retract_by_exp: bool = False
-    strides = Strides(longest=0.15)
+    #: The dimensions of one vector, and its norm.
+    dims: tuple[int, ...] = (-1,)
+    length: float = 1.0
 
-    _dot, _norm = staticmethod(dot), staticmethod(norm)
+    def _dot(self, u: Tensor, v: Tensor) -> Tensor:
+        return ((u.conj() * v).real if u.is_complex() else u * v).sum(self.dims, True)
 
-    def eager_stride(self, shape: tuple[int, ...]) -> float:
-        # The rows of a wide layer cannot bear the steps of a narrow table.
-        return min(3.5 / shape[-1] ** (2 / 3), _MOST_EAGER)
+    def _norm(self, u: Tensor) -> Tensor:
+        """In radii."""
+        norm = torch.linalg.vector_norm(u, dim=self.dims, keepdim=True)
+        return norm if self.length == 1 else norm / self.length
 
-    def looks_trained(self, stack: Tensor) -> Tensor:
-        # Between random vectors, a squared cosine has the mean 1/d. Their sum varies by 2n/d.
-        rows = stack.reshape(len(stack), -1, stack.shape[-1])
-        n, d = rows.shape[1:]
-        squares = torch.linalg.matrix_norm(gram(rows if n > d else rows.mH)).square()
-        return squares > 1.01 * (n + n * (n - 1) / d) + 10 * n / d
+    def unit(self, p: Point) -> float:
+        return self.length
 
     def _in_subspace(self, u: Tensor) -> Tensor:
         return u if self.restriction is None else u @ self.restriction.projector.to(u).mT
@@ -44,13 +41,13 @@ class Sphere(Geometry):
         outside = float(self._norm(p.x - self._in_subspace(p.x)).max())
         if outside > length:
             return outside, f"a vector lies {outside:.3g} outside the sphere's subspace"
-        return length, f"a norm differs from 1 by {length:.3g}"
+        return length, f"a norm differs from {self.length:g} by {length * self.length:.3g}"
 
     def tangent(self, p: Point, v: Tensor) -> Tensor:
-        return self._in_subspace(torch.addcmul(v, self._dot(p.x, v), p.x, value=-1))
+        return self._in_subspace(torch.addcmul(v, self._dot(p.x, v), p.x, value=-(self.length**-2)))
 
     def tangent_(self, p: Point, v: Tensor) -> Tensor:
-        return self._in_subspace(v.addcmul_(self._dot(p.x, v), p.x, value=-1))
+        return self._in_subspace(v.addcmul_(self._dot(p.x, v), p.x, value=-(self.length**-2)))
 
     def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
         return self.exp(p, v, length) if self.retract_by_exp else self._normalise(p.x + v)
@@ -71,16 +68,16 @@ class Sphere(Geometry):
         return 2 * torch.atan2(apart, together) * unit
 
     def _any_heading(self, p: Point) -> Tensor:
-        farthest = p.x.abs().argmin(-1, keepdim=True)
-        return self.tangent(p, torch.zeros_like(p.x).scatter(-1, farthest, 1.0))
+        farthest = p.x.abs().argmin(self.dims[-1], keepdim=True)
+        return self.tangent(p, torch.zeros_like(p.x).scatter(self.dims[-1], farthest, 1.0))
 
     def parallel(self, p: Point, q: Point, v: Tensor) -> Tensor:
         middle = p.x + q.x
         mirror = middle / self._norm(middle).clamp_min(torch.finfo(v.dtype).eps)
-        return self.tangent(q, v - 2 * self._dot(mirror, v) * mirror)
+        return self.tangent(q, v - 2 / self.length**2 * self._dot(mirror, v) * mirror)
 
     def hessian(self, p: Point, egrad: Tensor, ehess: Tensor, v: Tensor) -> Tensor:
-        return self.tangent(p, ehess - self._dot(p.x, egrad) * v)
+        return self.tangent(p, ehess.addcmul(self._dot(p.x, egrad), v, value=-(self.length**-2)))
 
 
 @dataclass(frozen=True)
@@ -97,11 +94,8 @@ class ComplexSphere(Sphere):
 class ComplexCircle(ComplexSphere):
     """Each entry is a sphere of its own."""
 
-    _dot = staticmethod(lambda u, v: (u.conj() * v).real)
-    _norm = staticmethod(torch.abs)  # type: ignore[assignment]
+    def _dot(self, u: Tensor, v: Tensor) -> Tensor:
+        return (u.conj() * v).real
 
-    def eager_stride(self, shape: tuple[int, ...]) -> float:
-        return _MOST_EAGER
-
-    def looks_trained(self, stack: Tensor) -> Tensor:
-        return Geometry.looks_trained(self, stack)
+    def _norm(self, u: Tensor) -> Tensor:
+        return u.abs()

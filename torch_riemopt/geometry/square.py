@@ -17,7 +17,7 @@ class Square(Geometry):
     """
 
     ambient: Stiefel
-    framed = takes_complex = has_frames = True
+    framed = takes_complex = has_orthonormal_columns = True
 
     def violation(self, p: Point) -> tuple[float, str]:
         return self.ambient.violation(p)

@@ -6,14 +6,12 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .base import Geometry, Point, Strides, dot
-
-#: An embedding usually starts this near the origin, where its gradients show no way out at first.
-NEAR_ORIGIN = 0.1
+from .base import Geometry, Point, dot, norm
 
 
-def has_left_origin(stack: Tensor) -> Tensor:
-    return stack.flatten(1).abs().amax(1) > NEAR_ORIGIN
+def unit_of_curved_space(radius: Tensor, x: Tensor) -> Tensor:
+    """The radius of curvature. Where that is far beyond 1 and the point's norm, space is flat."""
+    return norm(x).clamp_min(1).minimum(radius)
 
 
 @dataclass(frozen=True)
@@ -22,13 +20,16 @@ class Stereographic(Geometry):
 
     manifold: geoopt.Stereographic
     framed = True
-    strides = Strides(longest=3.0, burns_in=True)
 
-    def eager_stride(self, shape: tuple[int, ...]) -> float:
-        return NEAR_ORIGIN
+    def unit(self, p: Point) -> Tensor:
+        return unit_of_curved_space(self.manifold.k.abs().rsqrt().to(p.x.dtype), p.x)
 
-    def looks_trained(self, stack: Tensor) -> Tensor:
-        return has_left_origin(stack)
+    def resolvable(self, p: Point, x: Tensor, dtype: torch.dtype) -> Tensor:
+        if dtype == x.dtype:
+            # geoopt's own margin suits single and double precision.
+            return x
+        edge = (-self.manifold.k).clamp_min(0).rsqrt() * (1 - 2 * torch.finfo(dtype).eps)
+        return x * (edge / norm(x)).clamp_max(1)
 
     def curvature_parameters(self) -> list[Tensor]:
         return list(self.manifold.parameters())

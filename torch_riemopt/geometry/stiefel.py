@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..common.matrix import eye_like, gram, q_factor, sym
 from ..manifolds.orthonormal import SpecialOrthogonal, orthonormal_violation
-from .base import Geometry, Point, Strides
+from .base import Geometry, Point
 
 
 def _gram_schmidt(a: Tensor) -> Tensor:
@@ -67,8 +67,7 @@ def _lu_without_pivots(a: Tensor) -> tuple[Tensor, Tensor]:
 class Stiefel(Geometry):
     #: Whether turning the columns within their span is a tangent move.
     _turns = True
-    takes_complex = has_frames = True
-    strides = Strides(longest=0.05)
+    takes_complex = has_orthonormal_columns = True
 
     def violation(self, p: Point) -> tuple[float, str]:
         return orthonormal_violation(p.x)

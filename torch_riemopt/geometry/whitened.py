@@ -1,4 +1,4 @@
-"""Frames under the inner product of a matrix B."""
+"""Orthonormal columns under the inner product of a matrix B."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ class Whitened(Geometry):
 
     manifold: Weighted
     plain: Stiefel
-    framed = has_frames = True
+    framed = has_orthonormal_columns = True
 
     def point(self, x: Tensor) -> Point:
         return Point(x, Point(self.manifold._whiten(x)))

@@ -77,24 +77,29 @@ class SpecialOrthogonal(Orthonormal):
 class OrthogonalWeight(Orthonormal):
     """A weight read as a matrix (out, rest), whose shorter side is orthonormal.
 
-    Pickled models name this class, so it must stay importable from here.
+    With `blocks`, that holds for each of so many equal runs of rows. Pickled models name this
+    class, so it must stay importable from here.
     """
 
     name = "OrthogonalWeight"
+    # Older pickles lack it.
+    blocks = 1
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
+    def __init__(self, shape: tuple[int, ...], blocks: int = 1) -> None:
         super().__init__()
         self.ndim = len(shape)
-        self.shape = tuple(shape)
-        self.matrix_shape = (shape[0], math.prod(shape[1:]))
-        self.wide = self.matrix_shape[0] < self.matrix_shape[1]
+        self.shape, self.blocks = tuple(shape), blocks
+        rows, columns = shape[0] // blocks, math.prod(shape[1:])
+        self.matrix_shape = (rows, columns) if blocks == 1 else (blocks, rows, columns)
+        self.wide = rows < columns
 
     def _tall(self, weight: Tensor) -> Tensor:
-        matrix = weight.flatten(1 - self.ndim)
+        matrix = weight.reshape(*weight.shape[: -self.ndim], *self.matrix_shape)
         return matrix.mT if self.wide else matrix
 
     def _weight(self, tall: Tensor) -> Tensor:
-        return (tall.mT if self.wide else tall).unflatten(-1, self.shape[1:])
+        lead = tall.shape[: -len(self.matrix_shape)]
+        return (tall.mT if self.wide else tall).reshape(*lead, *self.shape)
 
     def projx(self, x: Tensor) -> Tensor:
         return self._weight(super().projx(self._tall(x)))

@@ -158,7 +158,8 @@ class Closure:
         if not self.calls_backward and isinstance(output, Tensor) and output.requires_grad:
             self.gradient_evaluations += 1
             try:
-                output.backward()
+                with self.replay.callers_products():
+                    output.backward()
             except torch.linalg.LinAlgError:
                 return space.read().fill_(math.nan), [False] * len(space.params)
             except RuntimeError as error:

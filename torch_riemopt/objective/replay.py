@@ -1,12 +1,14 @@
 """Makes every evaluation of one step see the same random draws, buffers and autocast state."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from ..common.precision import ProductPrecision
 
 _Buffers = list[tuple[nn.Module, str, Tensor, Tensor]]
 
@@ -38,8 +40,7 @@ def _load_buffers(saved: _Buffers) -> None:
 class Replay:
     """Calls a closure so that only its first call leaves a trace.
 
-    Inside the context autocast is off, because geometry needs full precision; the closure alone
-    gets the caller's setting back.
+    Geometry runs without autocast and TF32; the closure alone gets the caller's settings back.
     """
 
     def __init__(
@@ -51,6 +52,8 @@ class Replay:
             for kind in {"cpu", device.type}
             if torch.is_autocast_enabled(kind)
         ]
+        self._products = ProductPrecision.current()
+        self._full_products = self._products.is_full
         self._buffers_before = _save_buffers(module)
         self._buffers_after: _Buffers = []
         self._calls = 0
@@ -63,14 +66,8 @@ class Replay:
         """Whether the first call drew random numbers."""
         return not all(map(torch.equal, self._before, self._after))
 
-    def without_autocast(self) -> ExitStack:
-        return self._under_autocast(enabled=False)
-
-    def _under_autocast(self, enabled: bool) -> ExitStack:
-        stack = ExitStack()
-        for kind, dtype in self._autocast:
-            stack.enter_context(torch.autocast(kind, dtype, enabled=enabled))
-        return stack
+    def callers_products(self) -> AbstractContextManager[None]:
+        return nullcontext() if self._full_products else self._products.in_force()
 
     def _random_state(self) -> list[Tensor]:
         states = [torch.get_rng_state()]
@@ -85,9 +82,11 @@ class Replay:
 
     def _call(self) -> Any:
         with torch.enable_grad():
-            if not self._autocast:
+            if not self._autocast and self._full_products:
                 return self._function()
-            with self._under_autocast(enabled=True):
+            with self.callers_products(), ExitStack() as stack:
+                for kind, dtype in self._autocast:
+                    stack.enter_context(torch.autocast(kind, dtype))
                 return self._function()
 
     def __call__(self) -> Any:

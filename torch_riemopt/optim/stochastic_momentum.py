@@ -1,84 +1,142 @@
 """The optimizer for minibatches: one gradient a step, and no learning rate to tune."""
 
+import math
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from ..common import validate
-from ..common.format import stamp
-from ..common.shards import is_sharded, require_rows, whole
-from ..engine.members import ManifoldOptimizer
-from ..geometry.form import Form, drift, form_of, refuse_trained_hyperboloid, tolerance
-from ..stochastic import plain, saved
-from ..stochastic.batch import Batch
-from ..stochastic.rules import rule_for
+from ..common.format import VERSION, checked_version, stamp
+from ..common.precision import full_precision, uncompiled
+from ..common.shards import assign_, whole
+from ..constraints.optimizer import ManifoldOptimizer
+from ..geometry.batch import batch_limit
+from ..geometry.form import Form, form_of
+from ..stochastic import constrained, plain, rule, saved
 from ..stochastic.survey import fingerprints, survey
 from ..stochastic.weight import (
+    Member,
+    Part,
     Weight,
     adopt_outside_writes,
-    batches,
-    fading,
-    match_precision,
     merged,
-    working_dtype,
+    parts_of,
+    round_masters,
+    state_of,
 )
 
-#: A batch takes several times its size in scratch space, so it holds at most this share of all
-#: entries, within these bounds.
-_BATCH_SHARE, _BATCH_ENTRIES = 0.25, (2**16, 2**25)
+#: The stack level of the call of `step`, above torch's wrappers.
+_CALLER = 5
+
+
+class _Known(NamedTuple):
+    """What is known of a parameter while its manifold, shape and dtype stay the same."""
+
+    signature: tuple[Any, ...]
+    form: Form
+    parts: list[Part]
+    #: For each part that the last step left on its manifold.
+    fingerprints: dict[int, Tensor | None]
 
 
 class StochasticMomentum(ManifoldOptimizer):
     """Trains plain and constrained weights by `loss.backward(); optimizer.step()`.
 
-    Orthogonal weights step along the matrix sign of their momentum, other manifolds along the
-    momentum of each point, and plain weights as in Adam. The length of a step starts short, and
-    grows while the gradients point on along the way travelled. No step has the units of the loss.
+    At its step t, with the Riemannian gradient g clipped to 3 times its usual norm G, x does
+
+        a = max(1/(2 + t/4), 1/1000)              how fast the averages forget
+        r ← (1 - a)r + a⟨g, x̄ - x⟩/G              does the way travelled still lead down?
+        x̄ ← (1 - a)x̄ + ax                         the anchor, from which that way is measured
+        d ← d/(1 - a) if r > 0 else d(1 - a)^¼    the relative step size, from 0.01 up to 1
+        m ← β₁m + (1 - β₁)g,  v ← (1 - a)v + a‖g‖²,  u = (β₁m + (1 - β₁)g)/√v
+        x ← retract(x, -lr·d·bound·direction)
+
+        weight        v is kept for   direction                     bound
+        plain         each entry      u                             0.1 max(rms(x), 0.02)
+        orthogonal    each matrix     sign(u)·min(‖u‖, 1)           0.25 radians
+        other         each point      u/max(‖u‖, 1)                 0.25 of the manifold's unit
+
+    m and v begin as plain means, in place of a bias correction. A point whose gradient is zero
+    stays put, and its own t waits; below 1e-4·√v, its v waits. A constrained weight's product
+    reaches r one step late, so that a step reads from the device once.
+
+    r is the numerator of the distance estimate of Mishchenko and Defazio, "Prodigy: An
+    Expeditiously Adaptive Parameter-Free Learner", here with a moving anchor and used for its sign.
+    The matrix sign is that of Jordan et al., "Muon: An optimizer for hidden layers in neural
+    networks".
 
     Args:
         lr: a factor on the step that the optimizer chooses; set per group, or by a scheduler.
-        weight_decay: shrinks plain weights as in AdamW, at the chosen rate; set per group.
+        momentum: β₁; set per group.
+        weight_decay: shrinks plain weights as in AdamW, at their step size; set per group.
         module: the model, so that an error can give a weight's name.
     """
+
+    #: How many steps were skipped, and how many of those in a row up to now.
+    _skipped = _skipped_in_a_row = 0
 
     def __init__(
         self,
         params: ParamsT,
         lr: float | Tensor = 1.0,
         *,
+        momentum: float = rule.MOMENTUM,
         weight_decay: float = 0.0,
         module: nn.Module | None = None,
     ) -> None:
-        defaults = {"lr": lr, "weight_decay": weight_decay, "momentum": 0.8, **stamp(saved.KIND)}
-        super().__init__(params, defaults, module)
+        defaults = {"lr": lr, "weight_decay": weight_decay, "momentum": momentum}
+        super().__init__(params, defaults | stamp(saved.KIND), module)
 
     def _forget(self) -> None:
         super()._forget()
-        self._forms: dict[Tensor, tuple[tuple[Any, ...], Form]] = {}
-        self._fingerprints: dict[Tensor, Tensor] = {}
+        self._known: dict[Tensor, _Known] = {}
 
     def _admit(self, group: dict[str, Any], given: dict[str, Any]) -> None:
         group["lr"] = validate.rate(group["lr"])
         group["weight_decay"] = validate.non_negative("weight_decay", group["weight_decay"])
-        validate.within("momentum", group["momentum"], 0, 0.9999, "at least 0 and below 1")
-        self._forms_of(group["params"])
+        wanted = "at least 0 and below 1"
+        group["momentum"] = validate.within("momentum", group["momentum"], 0, 0.9999, wanted)
+        self._know(group["params"])
 
-    def _forms_of(self, params: list[Tensor]) -> list[Form]:
-        forms = []
+    def _know(self, params: list[Tensor]) -> list[_Known]:
+        found = []
         for param, manifold in zip(params, self._manifolds(params), strict=True):
-            signature, known = (manifold, param.shape, param.dtype), self._forms.get(param)
-            if known is None or known[0] != signature:
-                with self._naming(param):
-                    require_rows(param)
-                    known = self._forms[param] = signature, form_of(param, manifold)
-            forms.append(known[1])
-        return forms
+            signature, known = (manifold, param.shape, param.dtype), self._known.get(param)
+            if known is None or known.signature != signature:
+                with self._members.naming(param):
+                    form, parts = form_of(param, manifold), parts_of(param, manifold)
+                if known is not None and known.signature[:2] != signature[:2]:
+                    self._drop_unfit_state(param, known.parts, parts)
+                known = self._known[param] = _Known(signature, form, parts, {})
+            found.append(known)
+        return found
 
+    def _drop_unfit_state(self, param: Tensor, before: list[Part], now: list[Part]) -> None:
+        """A weight that gets another constraint in mid-run starts afresh."""
+
+        def kind(parts: list[Part]) -> list[Any]:
+            return [(type(p.form.geometry), p.form.shape, p.form.dims, p.suffix) for p in parts]
+
+        if kind(before) != kind(now):
+            self.state.pop(param, None)
+
+    def step_sizes(self) -> dict[Tensor, float]:
+        """For each parameter that has stepped, the size of its last step, with `lr`.
+
+        For a plain weight it means what Adam's `lr` does. For a constrained one it is in the
+        manifold's unit, such as radians. A product of manifolds gives that of its fastest factor.
+        """
+        return {
+            param: max(value for name, value in state.items() if name.startswith("step_size"))
+            for param, state in self.state.items()
+            if state.get("step") or any(v for name, v in state.items() if name[:6] == "step_0")
+        }
+
+    @uncompiled
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Moves each parameter that has a gradient.
 
@@ -88,89 +146,103 @@ class StochasticMomentum(ManifoldOptimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        if weights := self._weights():
-            # Inference mode makes small operations cheaper, but tensors of other types cannot bear
-            # it, and a user's own manifold may call autograd.
-            simple = all(type(w.grad) is Tensor and w.form.geometry.built_in for w in weights)
-            with torch.inference_mode() if simple else torch.no_grad(), ExitStack() as stack:
-                for device in {weight.param.device for weight in weights}:
-                    if torch.is_autocast_enabled(device.type):
-                        stack.enter_context(torch.autocast(device.type, enabled=False))
-                self._step(weights)
-        elif isinstance(loss, Tensor) and loss.requires_grad:
-            warnings.warn(
-                "No parameter has a gradient, so nothing was trained. The closure of "
-                "StochasticMomentum must call backward() on its loss.",
-                RuntimeWarning,
-                stacklevel=3,
-            )
-        return loss
-
-    def _weights(self) -> list[Weight]:
-        """Those with a gradient. A new one's state is not yet the optimizer's."""
         groups = {
             param: group
             for group in self.param_groups
             for param in group["params"]
             if param.grad is not None and param.numel()
         }
-        weights = []
-        for (param, group), form in zip(groups.items(), self._forms_of(list(groups)), strict=True):
-            grad = cast(Tensor, param.grad)
-            grad = grad if grad.layout is torch.strided else grad.detach().to_dense()
-            state = self.state.get(param) or saved.new_state(param, form)
-            weights.append(Weight(param, grad, form, state, group, fading(group)))
-            match_precision(weights[-1])
-        return weights
+        if groups:
+            with torch.no_grad(), full_precision(param.device for param in groups):
+                self._step(groups)
+        elif isinstance(loss, Tensor) and loss.requires_grad:
+            warnings.warn(
+                "No parameter has a gradient, so nothing was trained. The closure of "
+                "StochasticMomentum must call backward() on its loss.",
+                RuntimeWarning,
+                stacklevel=_CALLER,
+            )
+        return loss
 
-    def _step(self, weights: list[Weight]) -> None:
-        broken, free, rewritten = survey(weights, self._fingerprints)
+    def _step(self, groups: dict[Tensor, dict[str, Any]]) -> None:
+        if self.param_groups[0]["format_version"] < VERSION:
+            # An optimizer that was pickled whole has bypassed the migration.
+            self.load_state_dict(self.state_dict())
+            groups = {p: g for g in self.param_groups for p in g["params"] if p in groups}
+        known = dict(zip(groups, self._know(list(groups)), strict=True))
+        # A new weight's state is not the optimizer's until the step is sure.
+        states = {p: self.state.get(p) or state_of(p, known[p].parts) for p in groups}
+        # Inference mode makes small operations cheaper, but tensors of other types cannot bear it,
+        # and a user's own manifold may call autograd.
+        simple = all(type(p.grad) is Tensor and known[p].form.geometry.built_in for p in groups)
+        mode = torch.inference_mode if simple else torch.no_grad
+
+        def surveyed() -> tuple[list[Member], dict[Weight, tuple[dict[int, Any], int]]]:
+            members = [Member(p, known[p].parts, states[p], group) for p, group in groups.items()]
+            places = {
+                weight: (known[member.param].fingerprints, index)
+                for member in members
+                for index, weight in enumerate(member.weights)
+            }
+            with mode():
+                adopt_outside_writes([weight for weight in places if weight.form.plain])
+                survey(list(places), {w: at[k] for w, (at, k) in places.items() if k in at})
+            return members, places
+
+        members, places = surveyed()
+        if self._skips(list(places)):
+            return
+        rewritten = dict.fromkeys(w.param for w in places if w.change and w.lr > 0)
+        if self._settle({param: (known[param].form, states[param]) for param in rewritten}):
+            members, places = surveyed()
+        self.state.update(states)
+        moving = [weight for weight in places if weight.lr > 0]
+        with mode():
+            for weight, fingerprint in _move(moving).items():
+                at, index = places[weight]
+                at[index] = fingerprint
+            for member in members:
+                member.commit()
+
+    def _skips(self, weights: list[Weight]) -> bool:
         for lr in {weight.lr for weight in weights}:
             validate.scheduled_rate(lr)
-        if broken:
-            warnings.warn(
-                f"{self._name(broken[0].param)} has a non-finite gradient (NaN, infinite, or too "
-                "large to square), so the step was skipped. Check the data, and operations such "
-                "as sqrt, log and division.",
-                RuntimeWarning,
-                stacklevel=4,
+        broken = next((w for w in weights if not math.isfinite(w.gradient_square)), None)
+        if broken is None:
+            self._skipped_in_a_row = 0
+            return False
+        self._skipped += 1
+        self._skipped_in_a_row += 1
+        advice = "Check the data, and operations such as sqrt, log and division."
+        if self._skipped > 1:
+            advice = (
+                f"{self._skipped} steps have been skipped, the last {self._skipped_in_a_row} in a "
+                "row. The weights may have overflowed, so that every batch fails: go back to a "
+                "checkpoint with a lower lr, or compute in a wider dtype."
             )
-            return
-        drifts = {weight: self._checked_drift(weight) for weight in rewritten if weight.lr > 0}
-        self.state.update({w.param: w.state for w in weights if not w.state["step"]})
-        for weight, amount in drifts.items():
-            if "master" in weight.state:
-                adopt_outside_writes(weight)
-            if amount > 100 * torch.finfo(working_dtype(weight.param)).eps:
-                Batch([weight]).snap()
+        # A long run of skips should not bury the rest of a log.
+        if self._skipped_in_a_row <= 10 or self._skipped_in_a_row % 100 == 0:
+            warnings.warn(
+                f"{self._members.name(broken.param)} has a non-finite gradient (NaN, infinite, or too "
+                f"large to square), so the step was skipped. {advice}",
+                RuntimeWarning,
+                stacklevel=_CALLER + 2,
+            )
+        return True
 
-        moving = [weight for weight in weights if weight.lr > 0]
-        share = _BATCH_SHARE * sum(weight.param.numel() for weight in moving)
-        least, most = _BATCH_ENTRIES
-        entries = min(max(share, 0 if is_sharded(weights[0].param) else least), most)
-        # The plain weights go first, because a manifold's curvature may be one of them.
-        if free := {weight: found for weight, found in free.items() if weight.lr > 0}:
-            plain.update(free, entries)
-        constrained = [weight for weight in moving if weight not in free]
-        for weight in constrained:
-            weight.count_step()
-        for alike in _alike(constrained):
-            for members in batches(alike, entries):
-                rule_for(members[0].form).update(Batch(members))
-        self._fingerprints.update(fingerprints(constrained))
-
-    def _checked_drift(self, weight: Weight) -> float:
-        """How far a weight that is new, or that someone else wrote, is from its manifold."""
-        param, form = weight.param, weight.form
-        with self._naming(param):
-            refuse_trained_hyperboloid(form.geometry, self._trains)
-        value = whole(param).to(working_dtype(param))
-        if "master" in weight.state:
-            value = merged(whole(weight.value), whole(param))
-        amount, words = drift(form.geometry, form.point_of(value))
-        if not amount <= tolerance(param.dtype):
-            raise self._off_manifold(param, words)
-        return amount
+    def _settle(self, rewritten: dict[Tensor, tuple[Form, dict[str, Any]]]) -> bool:
+        """Checks weights that are new or were written. Tells whether it took drift off any."""
+        drifted = [
+            param
+            for param, (form, state) in rewritten.items()
+            if self._members.has_drifted(param, form, _value(param, state))
+        ]
+        for param in drifted:
+            form, state = rewritten[param]
+            value = form.stored(form.geometry.snap(form.point_of(_value(param, state))), param)
+            assign_(param, value)
+            assign_(state.get("master", param), value)
+        return bool(drifted)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Copies state and options from `state_dict`, or raises and changes nothing."""
@@ -178,22 +250,44 @@ class StochasticMomentum(ManifoldOptimizer):
 
         def set_aside(_: torch.optim.Optimizer, given: dict[str, Any]) -> dict[str, Any]:
             # torch would cast the state to each parameter's dtype, and so round the masters.
-            restored.update(saved.restore(given, params, self._forms_of(params), self._name))
-            groups = [group | stamp(saved.KIND) for group in given["param_groups"]]
-            return {**given, "state": {}, "param_groups": groups}
+            version = checked_version(given, saved.KIND)
+            groups = {key: group for group in given["param_groups"] for key in group["params"]}
+            # torch refuses another number of parameters.
+            for (key, group), param, known in zip(
+                groups.items(), params, self._know(params), strict=False
+            ):
+                if state := given["state"].get(key):
+                    with self._members.naming(param):
+                        restored[param] = saved.restore(
+                            state, version, group["momentum"], param, known.parts
+                        )
+            stamped = [group | stamp(saved.KIND) for group in given["param_groups"]]
+            return {**given, "state": {}, "param_groups": stamped}
 
         with (
             self.register_load_state_dict_pre_hook(set_aside),
             self.register_load_state_dict_post_hook(lambda _: self.state.update(restored), True),
         ):
             super().load_state_dict(state_dict)
+        self.defaults.update(stamp(saved.KIND))
 
 
-def _alike(weights: list[Weight]) -> list[list[Weight]]:
-    """The weights that can go through their geometry as one batch."""
-    found: dict[Any, list[Weight]] = {}
+def _value(param: Tensor, state: dict[str, Any]) -> Tensor:
+    return merged(whole(state["master"]), whole(param)) if "master" in state else whole(param)
+
+
+def _move(weights: list[Weight]) -> dict[Weight, Tensor | None]:
+    """Returns the fingerprints of the constrained weights."""
     for weight in weights:
-        param, form = weight.param, weight.form
-        key = form, param.shape, param.dtype, param.device, is_sharded(param), id(weight.group)
-        found.setdefault(key if form.geometry.built_in else weight, []).append(weight)
-    return list(found.values())
+        weight.state["step"] += 1
+        weight.clip = rule.clipping(weight.state, weight.gradient_square)
+    limit = batch_limit(weight.value for weight in weights)
+    # The plain weights go first, because a manifold's curvature may be one of them.
+    free, curved = [w for w in weights if w.form.plain], [w for w in weights if not w.form.plain]
+    if free:
+        plain.update(free, limit)
+        round_masters(free)
+    adopt_outside_writes(curved)
+    constrained.update(curved, limit)
+    round_masters(curved)
+    return fingerprints(curved)

@@ -1,75 +1,110 @@
-"""The state of one parameter, as it is created and as it is loaded."""
+"""Loads the state of one parameter, from this format and from earlier ones."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..common.format import checked_version
-from ..common.shards import local
-from ..geometry.form import Form
-from . import batch, plain, points
-from .weight import fading, state_for, zeros
+from ..common.shards import assign_, whole
+from ..common.validate import Unfit
+from ..geometry.generic import Inherited
+from . import rule
+from .state import converted
+from .weight import Part, state_of
 
 KIND = "StochasticMomentum"
 
-
-def new_state(param: Tensor, form: Form) -> dict[str, Any]:
-    state = {"step": 0, "momentum": zeros(param), "momentum_mass": 0.0}
-    if form.plain:
-        return state | plain.new_state(param)
-    state |= batch.new_state(param)
-    return state if form.geometry.has_frames else state | points.new_state(param, form)
+_MISFIT = (
+    "has another shape or constraint than when this state was saved. Give the optimizer the same "
+    "parameters in the same order, with the same constraints."
+)
 
 
+@torch.no_grad()
 def restore(
-    saved: dict[str, Any],
-    params: Sequence[Tensor],
-    forms: Sequence[Form],
-    name: Callable[[Tensor], str],
-) -> dict[Tensor, dict[str, Any]]:
-    """A checked copy of each parameter's state."""
-    version = checked_version(saved, KIND)
-    groups = {key: group for group in saved["param_groups"] for key in group["params"]}
-    restored = {}
-    # torch refuses another number of parameters.
-    for (key, group), param, form in zip(groups.items(), params, forms, strict=False):
-        if state := saved["state"].get(key):
-            wanted = new_state(torch.empty(param.shape, dtype=param.dtype, device="meta"), form)
-            if version < 4 and "length" in state:
-                state = _with_history(state)
-            if _shapes(state) != _shapes(wanted):
-                raise ValueError(
-                    f"{name(param)} has another shape or constraint than when this state was "
-                    "saved. Give the optimizer the same parameters in the same order, with the "
-                    "same constraints."
-                )
-            restored[param] = {entry: state_for(param, value) for entry, value in state.items()}
-            if version == 2:
-                _from_version_2(restored[param], fading(group))
-    return restored
-
-
-def _with_history(state: dict[str, Any]) -> dict[str, Any]:
-    """Before version 4 each step aged a plain weight, and its gradients counted as shrunk."""
-    return {"age": state["step"] + 1.0, "highest_lr": 0.0, "highest_square": math.inf} | state
-
-
-def _from_version_2(state: dict[str, Any], now: float) -> None:
-    """Its mean squares faded more slowly, and so had gathered less of their weight."""
-    if "points" in state:
-        square, visits, _ = local(state["points"]).unbind(-1)
-        square *= ((1 - now**visits) / (1 - 0.999**visits)).nan_to_num(1)
-    elif steps := state["step"]:
-        factor = (1 - now**steps) / (1 - 0.99**steps)
-        if "scalars" in state:
-            state["scalars"][2] *= factor
+    saved: dict[str, Any], version: int, momentum: float, param: Tensor, parts: Sequence[Part]
+) -> dict[str, Any]:
+    """A checked copy of `saved`, in the present format."""
+    state = state_of(param, parts)
+    saved = {name: converted(value, param) for name, value in saved.items()}
+    master = {"master": saved.pop("master")} if "master" in saved else {}
+    if version < 5:
+        saved = state | _from_format_4(saved, version, momentum, param, parts)
+    if _shapes(saved) != _shapes(state):
+        raise Unfit(_MISFIT)
+    for name, value in saved.items():
+        if isinstance(value, Tensor):
+            assign_(state[name], value)
         else:
-            state["square"] *= factor
-            state["gradient_square"] *= factor
+            state[name] = value
+    return state | master
 
 
 def _shapes(state: dict[str, Any]) -> dict[str, Any]:
-    return {key: getattr(value, "shape", ()) for key, value in state.items() if key != "master"}
+    return {name: getattr(value, "shape", None) for name, value in state.items()}
+
+
+def _from_format_4(
+    old: dict[str, Any], version: int, momentum: float, param: Tensor, parts: Sequence[Part]
+) -> dict[str, Any]:
+    """Formats 2 to 4 held sums that start from zero, and a step size without a bound.
+
+    The moments and the step size carry over. The evidence for the step size is gathered anew, since
+    it counted steps that decay or a clamp had undone.
+    """
+    old = {name: whole(value) for name, value in old.items()}
+    is_plain = len(parts) == 1 and parts[0].form.plain and not parts[0].path
+    if old["momentum"].shape != param.shape or ("length" in old) != is_plain:
+        raise Unfit(_MISFIT)
+    step = old["step"]
+    beta = max(0.95, momentum) if version > 2 else 0.999 if "points" in old else 0.99
+    decay = (1 + old.get("age", step) / 50) ** -0.5
+    if is_plain:
+        # `size` was the root of the weight's scale at the start.
+        return {
+            "step": step,
+            "relative_step": _relative(old["length"] * decay / old["size"] / rule.PLAIN_BOUND),
+            "momentum": old["momentum"] / (old["momentum_mass"] or 1),
+            "second_moment": old["square"] / (1 - beta**step or 1),
+        }
+    length, _, square = old["scalars"].tolist()
+    if "points" in old:
+        square, visits, mass = old["points"].unbind(-1)
+    else:
+        square, visits, mass = old["scalars"].new_tensor([square, step, old["momentum_mass"]])
+        # An angle was at this share of its length where the gradients were noise.
+        length /= 0.42
+    square = (square / (1 - beta**visits)).nan_to_num(0)
+    new = {}
+    for part in parts:
+        form, own = part.form, part.of(old["momentum"])
+        if square.numel() > 1 and square.shape != own.shape[: square.ndim]:
+            raise Unfit(_MISFIT)
+        # Each number of a point, as a factor on the point's entries.
+        spread = (*square.shape, *(1,) * (own.ndim - square.ndim))
+        own = (own / mass.view(spread)).nan_to_num(0, 0, 0)
+        if isinstance(form.geometry, Inherited):
+            point = form.point_of(part.of(whole(param)).to(own.dtype))
+            own = form.geometry.coordinates(point, own).nan_to_num(0, 0, 0)
+        shape = own.shape if form.plain else form.shape_of_points
+        spread = (*square.shape, *(1,) * (len(shape) - square.ndim))
+        # The factors of a product, or the matrices of a stack, shared one second moment.
+        share = own.numel() / param.numel() * square.numel() / math.prod(shape)
+        columns = 1 if form.geometry.has_orthonormal_columns else form.columns
+        entries = {
+            "step": step,
+            "relative_step": _relative(length * decay / columns**0.5 / rule.CURVED_BOUND),
+            "momentum": own,
+            "second_moment": (share * square).view(spread).expand(shape),
+        }
+        if not form.plain:
+            entries["visits"] = visits.view(spread).expand(shape)
+        new |= {name + part.suffix: value for name, value in entries.items()}
+    return new
+
+
+def _relative(share: float) -> float:
+    """One that is far beyond the bound has run away, and is no guide."""
+    return min(max(share, rule.LEAST_STEP), 1.0) if share < 100 else math.sqrt(rule.LEAST_STEP)

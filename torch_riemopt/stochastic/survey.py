@@ -1,91 +1,129 @@
 """All that a step must know on the host before it changes anything, in one transfer."""
 
-import math
 from collections.abc import Sequence
-from itertools import chain, islice
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..common.shards import add_over_ranks, is_sharded, local
-from . import plain
-from .rules import rule_for
-from .weight import Weight, real_rows, working_dtype
-
-
-class Survey(NamedTuple):
-    #: The weights whose gradients are not finite.
-    broken: list[Weight]
-    #: The plain weights.
-    free: dict[Weight, tuple[plain.Parts, plain.Evidence]]
-    #: The constrained weights that do not hold what the last step left in them.
-    rewritten: list[Weight]
+from ..common.precision import working_dtype
+from ..common.shards import add_over_ranks, is_sharded, layout, local
+from ..geometry.batch import grouped, stacked
+from ..geometry.form import tolerance
+from .state import sample, samples_locally
+from .weight import Weight
 
 
 def _norms(tensors: list[Tensor]) -> list[Tensor]:
-    if any(t.dtype not in (torch.float32, torch.float64) or is_sharded(t) for t in tensors):
-        tensors = [real_rows(tensor) for tensor in tensors]
-        if any(t.dtype != working_dtype(t) for t in tensors):
-            return [torch.linalg.vector_norm(t, dtype=working_dtype(t)) for t in tensors]
-    return list(torch._foreach_norm(tensors)) if tensors else []
+    """Of this rank's parts, which share a dtype."""
+    if is_sharded(tensors[0]):
+        tensors = list(map(local, tensors))
+    if (dtype := working_dtype(tensors[0])) == tensors[0].dtype:
+        return list(torch._foreach_norm(tensors))
+    return list(torch._foreach_norm(tensors, 2, dtype=dtype))
 
 
-def fingerprints(weights: Sequence[Weight]) -> dict[Tensor, Tensor]:
-    """Numbers that change when someone writes a weight, even through `.data`."""
-    params = [weight.param for weight in weights]
-    return dict(zip(params, _norms(params), strict=True))
+def _alike(weights: Sequence[Weight]) -> list[list[Weight]]:
+    return grouped(weights, lambda w: (w.stored.dtype, w.stored.device, layout(w.stored)))
 
 
-def survey(weights: Sequence[Weight], left: dict[Tensor, Tensor]) -> Survey:
-    """Also sets each weight's `lr` and `grown`. `left` holds earlier steps' fingerprints."""
-    parts = {weight: plain.Parts(weight) for weight in weights if weight.form.plain}
-    norms = _norms([w.grad for w in weights] + [w.param for w in weights if w not in parts])
-    now, norms = iter(norms[len(weights) :]), norms[: len(weights)]
-    values: list[Tensor] = []
-    for weight, square in zip(weights, torch._foreach_mul(norms, norms), strict=True):
-        if weight in parts:
-            values += parts[weight].measure(square)
+class _Readout:
+    """Vectors with an entry for each of some weights, and the field in which each is to land."""
+
+    def __init__(self) -> None:
+        self._entries: list[tuple[Sequence[Weight], str, Tensor, Any]] = []
+
+    def add(
+        self, weights: Sequence[Weight], field: str, values: Tensor, summed: bool = True
+    ) -> None:
+        """With `summed`, the values are sums over this rank's parts of the weights."""
+        self._entries.append((weights, field, values, weights[0].stored if summed else None))
+
+    def read(self) -> None:
+        totals, order = [], []
+        for alike in grouped(self._entries, lambda entry: (entry[2].device, layout(entry[3]))):
+            totals.append(add_over_ranks(torch.cat([entry[2] for entry in alike]), alike[0][3]))
+            order += alike
+        device = next((total.device for total in totals if not total.is_cpu), None)
+        # What is on the host already need not travel.
+        far = [total.to(device) for total in totals if not total.is_cpu]
+        near = [total for total in totals if total.is_cpu]
+        numbers = [iter(torch.cat(parts).tolist() if parts else ()) for parts in (far, near)]
+        places = iter([total.is_cpu for total in totals for _ in range(len(total))])
+        for weights, field, _, _ in order:
+            for weight in weights:
+                setattr(weight, field, next(numbers[next(places)]))
+
+
+def survey(weights: Sequence[Weight], prints: dict[Weight, Tensor | None]) -> None:
+    """Fills in the numbers of each weight. `prints` holds the last step's `fingerprints`."""
+    readout = _Readout()
+    for alike in _alike(weights):
+        readout.add(alike, "gradient_square", torch.stack(_norms([w.grad for w in alike])).square())
+        if plain := [weight for weight in alike if weight.form.plain]:
+            _survey_plain(plain, readout)
+        if constrained := [weight for weight in alike if not weight.form.plain]:
+            _survey_constrained(constrained, prints, readout)
+    for members in grouped(weights, lambda weight: id(weight.group)):
+        lr = members[0].group["lr"]
+        if isinstance(lr, Tensor) and not lr.is_cpu:
+            readout.add(members, "lr", lr.reshape(1).expand(len(members)), summed=False)
         else:
-            length, _, level = weight.state["scalars"].unbind()
-            values += square, _change(weight, next(now), left.get(weight.param)), length, level
-    if len({norm.device for norm in norms}) > 1:
-        values = [value.to(values[0].device) for value in values]
-    totals = torch.stack(values)
-    if any(is_sharded(weight.param) for weight in weights):
-        # Each rank holds all of a constrained weight's scalars.
-        sums = [(w.param,) * 4 if w in parts else (w.param, w.param, None, None) for w in weights]
-        totals = add_over_ranks(totals, list(chain(*sums)))
-    # A rate on the device travels with the rest.
-    lrs = {id(w.group): w.group["lr"] for w in weights}
-    far = {key: lr for key, lr in lrs.items() if isinstance(lr, Tensor) and not lr.is_cpu}
-    if far:
-        totals = torch.cat([totals, *(lr.to(totals).reshape(1) for lr in far.values())])
-    numbers = iter(totals.tolist())
+            for weight in members:
+                weight.lr = float(lr)
+    readout.read()
 
-    found = Survey([], {}, [])
+
+def _survey_plain(weights: list[Weight], readout: _Readout) -> None:
+    values = []
     for weight in weights:
-        if weight in parts:
-            evidence = plain.Evidence(*islice(numbers, 4))
-            found.free[weight], square_on_host = (parts[weight], evidence), evidence.gradient_square
+        weight.count, value = weight.value.numel(), local(weight.value)
+        if (present := weight.present) is not None:
+            readout.add([weight], "count", present.expand_as(value).sum(dtype=torch.float32)[None])
+        values.append(value if present is None else value * present)
+    readout.add(weights, "value_square", torch.stack(_norms(values)).square())
+    for alike in grouped(weights, lambda weight: weight.value.shape):
+        anchors = stacked([local(weight.state["anchor"]) for weight in alike])
+        ways = anchors - stacked([sample(weight.value) for weight in alike])
+        products = ways.conj() * stacked([sample(weight.grad) for weight in alike])
+        slopes = products.real.reshape(len(alike), ways[0].numel()).sum(1)
+        readout.add(alike, "slope", slopes, summed=samples_locally(alike[0].value))
+        for weight, way in zip(alike, ways.unbind(), strict=True):
+            weight.way_back = way
+
+
+def _survey_constrained(
+    weights: list[Weight], prints: dict[Weight, Tensor | None], readout: _Readout
+) -> None:
+    readout.add(weights, "slope", torch.stack([w.state["slope"] for w in weights]), summed=False)
+    known, before = [], []
+    for weight in weights:
+        earlier = prints.get(weight)
+        if weight.rows is not None and weight in prints:
+            readout.add([weight], "change", _is_off(weight))
+        elif earlier is not None and earlier.device == weight.stored.device:
+            known.append(weight)
+            before.append(earlier)
         else:
-            square_on_host, change, length_on_host, weight.level = islice(numbers, 4)
-            if change != 0:
-                found.rewritten.append(weight)
-            # The device holds the bound in its own precision.
-            weight.grown = rule_for(weight.form).has_grown(weight, (1 + 1e-6) * length_on_host)
-        if not math.isfinite(square_on_host):
-            found.broken.append(weight)
-    rates = {key: next(numbers) if key in far else float(lr) for key, lr in lrs.items()}
-    for weight in weights:
-        weight.lr = rates[id(weight.group)]
+            weight.change = 1.0
+    if known:
+        now = torch.stack(_norms([weight.stored for weight in known]))
+        readout.add(known, "change", now.ne_(torch.stack(before)))
+
+
+def _is_off(rows: Weight) -> Tensor:
+    point = rows.form.point_of(rows.stored.to(rows.value.dtype))
+    error = torch.dist(rows.form.geometry.snap(point), point.x, torch.inf)
+    scale = torch.linalg.vector_norm(point.x, torch.inf)
+    return error.le_(scale * tolerance(rows.stored.dtype)).sub_(1)[None]
+
+
+def fingerprints(weights: Sequence[Weight]) -> dict[Weight, Tensor | None]:
+    """Numbers that change when someone writes a weight, even through `.data`.
+
+    A table that steps by rows has None, and its rows are checked as they come.
+    """
+    found: dict[Weight, Tensor | None] = dict.fromkeys(weights)
+    for alike in _alike([weight for weight in weights if weight.rows is None]):
+        found.update(zip(alike, _norms([weight.stored for weight in alike]), strict=True))
     return found
-
-
-def _change(weight: Weight, now: Tensor, before: Tensor | None) -> Tensor:
-    if before is None or before.device != now.device:
-        return torch.ones_like(now)
-    if "master" in weight.state:
-        param = local(weight.param)
-        return (local(weight.value).to(param.dtype) != param).sum(dtype=now.dtype)
-    return now.ne_(before)

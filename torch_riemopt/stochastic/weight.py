@@ -1,126 +1,217 @@
-"""A parameter as one step sees it, and the state that all updates keep for it."""
+"""A parameter as one step sees it: by its factors, and by the rows that the batch has touched."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache, partial
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, cast
 
+import geoopt
 import torch
 from torch import Tensor
 
-from ..common.shards import local, zeros_by_rows
-from ..geometry.form import Form
+from ..common.precision import working_dtype
+from ..common.shards import assign_, is_sharded, local, placed_as, whole
+from ..geometry.batch import batch_limit, grouped, limited, stacked, unstack_
+from ..geometry.form import Form, form_of, inherited
+from ..geometry.product import Product
+from . import rule
+from .state import State, converted, new_state, sample
 
-#: The factor by which the mean square of the gradients fades at each step.
-FADING = 0.95
-#: At the start it fades faster, and less so until this step.
-EARLY_FADING, EARLY_STEPS = 0.8, 100
+
+class Part(NamedTuple):
+    """A parameter, or a factor of one on a product of manifolds."""
+
+    form: Form
+    #: Of the names of its state.
+    suffix: str = ""
+    #: How to reach it: for each product in turn, a run of the last dimension and its shape.
+    path: tuple[tuple[slice, tuple[int, ...]], ...] = ()
+
+    def of(self, tensor: Tensor) -> Tensor:
+        for run, shape in self.path:
+            tensor = whole(tensor)[..., run].unflatten(-1, shape)
+        return tensor
 
 
-def fading(group: dict[str, Any]) -> float:
-    """A mean square that faded faster than the momentum would blow their quotient up."""
-    return max(FADING, group["momentum"])
+def parts_of(param: Tensor, manifold: geoopt.Manifold | None) -> list[Part]:
+    form = inherited(form_of(param, manifold))
+    if not isinstance(form.geometry, Product):
+        return [Part(form)]
+    while isinstance(manifold, geoopt.Scaled):
+        manifold = manifold.base
+    assert manifold is not None
+    parts = []
+    factors = zip(manifold.manifolds, manifold.slices, manifold.shapes, strict=True)
+    for index, (factor, run, shape) in enumerate(factors):
+        shape = tuple(shape) or (1,)
+        # Only the shape and the dtype matter.
+        like = torch.empty((*param.shape[:-1], *shape), dtype=param.dtype, device="meta")
+        for own, suffix, path in parts_of(like, factor):
+            own = replace(own, dims=tuple(range(-len(shape), 0))) if own.plain and not path else own
+            parts.append(Part(own, f"_{index}{suffix}", ((run, shape), *path)))
+    return parts
+
+
+def state_of(param: Tensor, parts: Sequence[Part]) -> dict[str, Any]:
+    """That of a parameter which has not stepped."""
+    states = ((p, new_state(p.of(param.detach()), p.form, rule.LEAST_STEP)) for p in parts)
+    return {name + part.suffix: value for part, state in states for name, value in state.items()}
 
 
 @dataclass(slots=True, eq=False)
 class Weight:
     param: Tensor
-    grad: Tensor
     form: Form
-    state: dict[str, Any]
+    #: The entries as the model holds them, and as the update moves them. In half precision the
+    #: second is the float32 master.
+    stored: Tensor
+    value: Tensor
+    grad: Tensor
+    state: State
     group: dict[str, Any]
-    fading: float
-    #: The group's, once it is on the host.
+    #: If the tensors above are copies of some rows: their indices, and the whole.
+    rows: Tensor | None = None
+    table: "Weight | None" = None
+    #: For plain points: whether each has a gradient.
+    present: Tensor | None = None
+    #: The samples of anchor - x, for a plain weight.
+    way_back: Tensor = field(init=False)
+
+    # What the step has read from the device.
     lr: float = 0.0
-    #: Whether a constrained weight's length has reached its bound, and needs no more evidence.
-    grown: bool = False
-    #: The last of a constrained weight's scalars before this step; see `eager.py`.
-    level: float = 0.0
+    gradient_square: float = 0.0
+    value_square: float = 0.0
+    #: Of the entries that the two sums are over.
+    count: float = 0.0
+    slope: float = 0.0
+    #: Not 0 if a constrained weight may have been written since the last step.
+    change: float = 0.0
+    #: The factor that clips the gradient.
+    clip: float = 1.0
 
-    @property
-    def value(self) -> Tensor:
-        """What the update moves: the parameter, or its float32 master if it has half precision."""
-        return self.state.get("master", self.param)
+    def _rows(self) -> dict[str, Tensor]:
+        return {k: v for k, v in self.state.items() if isinstance(v, Tensor) and v.ndim}
 
-    @property
-    def youth(self) -> float:
-        """Falls from 1 to 0 over the first steps."""
-        return max(1 - self.state["step"] / EARLY_STEPS, 0)
+    def at(self, rows: Tensor, grad: Tensor) -> "Weight":
+        stored = self.stored.index_select(0, rows)
+        value = stored if self.value is self.stored else self.value.index_select(0, rows)
+        taken = {name: tensor.index_select(0, rows) for name, tensor in self._rows().items()}
+        state, form = cast(State, self.state | taken), replace(self.form, shape=stored.shape)
+        return Weight(self.param, form, stored, value, grad, state, self.group, rows, self)
 
-    @property
-    def forgetting(self) -> float:
-        """The share of the mean square that the newest gradient replaces, on top of the fading.
-
-        Early gradients can shrink by orders of magnitude, and their memory would stall the run.
-        """
-        fastest = max(EARLY_FADING, self.group["momentum"])
-        return (1 - fastest / self.fading) * self.youth
-
-    def count_step(self) -> None:
-        """Also keeps the total weight of the gradients in the momentum, which starts from 0."""
-        momentum = self.group["momentum"]
-        self.state["step"] += 1
-        self.state["momentum_mass"] = momentum * self.state["momentum_mass"] + 1 - momentum
-
-
-_at_least_single = cache(partial(torch.promote_types, torch.float32))
-
-
-def working_dtype(param: Tensor) -> torch.dtype:
-    return _at_least_single(param.dtype)
+    def put_back(self) -> None:
+        """The inverse of `at`."""
+        table, rows = self.table, self.rows
+        assert table is not None and rows is not None
+        table.stored.index_copy_(0, rows, self.stored)
+        if self.value is not self.stored:
+            table.value.index_copy_(0, rows, self.value)
+        targets = table._rows()
+        for name, tensor in self._rows().items():
+            targets[name].index_copy_(0, rows, tensor)
+        table.state.update(cast(State, self.state | targets))
 
 
-def zeros(param: Tensor, shape: Sequence[int] | None = None) -> Tensor:
-    if shape is None:
-        return torch.zeros_like(param, dtype=working_dtype(param))
-    return zeros_by_rows(param, shape, working_dtype(param))
+class Member:
+    """A parameter with a gradient, and the weights as which it steps."""
+
+    def __init__(
+        self, param: Tensor, parts: Sequence[Part], state: dict[str, Any], group: dict[str, Any]
+    ) -> None:
+        self.param, self.state, self._parts = param, state, parts
+        _match_precision(param, state, state["momentum" + parts[0].suffix])
+        grad, rows = cast(Tensor, param.grad), None
+        stored, value = param, state.get("master", param)
+        if grad.layout is not torch.strided:
+            grad, rows = _rows_of(grad.detach(), parts, param)
+        elif is_sharded(param) or is_sharded(grad):
+            grad = placed_as(grad, param)
+        if parts[0].path and is_sharded(param):
+            # A factor of a shard is no view, so each rank steps the whole.
+            stored, grad = whole(param), whole(grad)
+            value = stored if value is param else whole(value)
+        self._whole = stored, value
+        self.weights = [self._weight(part, stored, value, grad, rows, group) for part in parts]
+
+    def _weight(
+        self,
+        part: Part,
+        stored: Tensor,
+        value: Tensor,
+        grad: Tensor,
+        rows: Tensor | None,
+        group: dict[str, Any],
+    ) -> Weight:
+        state, form = cast(State, self.state), part.form
+        if part.path:
+            names = (name for name in State.__annotations__ if name + part.suffix in self.state)
+            state = cast(State, {name: self.state[name + part.suffix] for name in names})
+            own = part.of(stored.detach())
+            stored, value, grad = own, own if value is stored else part.of(value), part.of(grad)
+        weight = Weight(self.param, form, stored, value, grad, state, group)
+        if form.plain and not state["mean_square"]:
+            local(state["anchor"]).copy_(sample(stored.detach()))
+        if rows is not None:
+            weight = weight.at(rows, grad)
+        if form.plain and form.dims and form.has_local_points(stored):
+            weight.present = form.sum_points(local(grad).abs()) > 0
+        return weight
+
+    def commit(self) -> None:
+        """Writes what the weights hold as copies to the parameter and its state."""
+        for part, weight in zip(self._parts, self.weights, strict=True):
+            if weight.table is not None:
+                weight.put_back()
+            if part.path:
+                state = (weight.table or weight).state
+                self.state.update({name + part.suffix: value for name, value in state.items()})
+        stored, value = self._whole
+        if stored is not self.param:
+            assign_(self.param, stored)
+            if value is not stored:
+                assign_(self.state["master"], value)
 
 
-def match_precision(weight: Weight) -> None:
+def _rows_of(grad: Tensor, parts: Sequence[Part], param: Tensor) -> tuple[Tensor, Tensor | None]:
+    """A sparse gradient's rows with their indices, if they hold whole points; else all of it."""
+    is_table = param.ndim > 1 or not parts[0].path
+    if not (is_table and all(part.form.can_take_rows(grad, param) for part in parts)):
+        return placed_as(grad.to_dense(), param), None
+    grad = grad.coalesce()
+    return grad.values(), grad.indices()[0]
+
+
+def _match_precision(param: Tensor, state: dict[str, Any], momentum: Tensor) -> None:
     """Keeps a master exactly while the parameter needs one, also after `model.to(...)`."""
-    param, state = weight.param, weight.state
     dtype = working_dtype(param)
     if dtype == param.dtype:
         state.pop("master", None)
     elif "master" not in state:
         state["master"] = param.detach().to(dtype)
-    if state["momentum"].dtype != dtype or state["momentum"].device != param.device:
-        state.update({key: state_for(param, value) for key, value in state.items()})
+    if momentum.dtype != dtype or momentum.device != param.device:
+        state.update({name: converted(value, param) for name, value in state.items()})
 
 
-def state_for(param: Tensor, value: Any) -> Any:
-    """A copy of one entry of the state, on the device and in the precision that `param` needs."""
-    if not isinstance(value, Tensor):
-        return value
-    dtype = working_dtype(param)
-    return value.to(param.device, dtype if value.is_complex() else dtype.to_real(), copy=True)
-
-
-def merged(master: Tensor, param: Tensor) -> Tensor:
+def merged(master: Tensor, stored: Tensor) -> Tensor:
     """Where the parameter is no longer its master's rounding, someone else has written it."""
-    return torch.where(master.to(param.dtype) == param, master, param)
+    return torch.where(master.to(stored.dtype) == stored, master, stored)
 
 
-def adopt_outside_writes(weight: Weight) -> None:
-    master = local(weight.state["master"])
-    master.copy_(merged(master, local(weight.param)))
+def _masters(weights: Sequence[Weight]) -> list[tuple[list[Tensor], list[Tensor]]]:
+    """This rank's masters and their parameters, in runs that can be stacked."""
+    pairs = [(local(w.value), local(w.stored)) for w in weights if w.value is not w.stored]
+    limit = batch_limit(master for master, _ in pairs)
+    return [
+        ([master for master, _ in run], [stored for _, stored in run])
+        for alike in grouped(pairs, lambda pair: (pair[1].shape, pair[1].dtype, pair[1].device))
+        for run in limited(alike, (master.numel() for master, _ in alike), limit)
+    ]
 
 
-def real_rows(tensor: Tensor) -> Tensor:
-    """This rank's rows, with each complex entry as two real ones."""
-    tensor = local(tensor)
-    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+def adopt_outside_writes(weights: Sequence[Weight]) -> None:
+    for masters, stored in _masters(weights):
+        unstack_(masters, merged(stacked(masters), stacked(stored)))
 
 
-def batches(weights: Sequence[Weight], entries: float) -> Iterator[list[Weight]]:
-    """Runs of `weights` that together have at most `entries`, or one weight."""
-    batch: list[Weight] = []
-    size = 0
-    for weight in weights:
-        size += weight.param.numel()
-        if batch and size > entries:
-            yield batch
-            batch, size = [], weight.param.numel()
-        batch.append(weight)
-    if batch:
-        yield batch
+def round_masters(weights: Sequence[Weight]) -> None:
+    for masters, stored in _masters(weights):
+        unstack_(stored, stacked(masters))

@@ -6,6 +6,7 @@ from functools import partial
 import geoopt
 import pogo
 import pogo.base
+import prodigyopt
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrizations, parametrize
@@ -96,11 +97,30 @@ def _parametrized(model: nn.Module, *rates: float) -> Optimizers:
     return [torch.optim.Adam(params, lr) for params, lr in zip((free, plain), rates, strict=False)]
 
 
+def _riemannian_adamw(model: nn.Module, *rates: float) -> Optimizers:
+    groups = [{"params": params, "lr": lr} for params, lr in zip(split(model), rates, strict=False)]
+    return [ro.riemannian(torch.optim.AdamW(groups))]
+
+
+def _beside_prodigy(model: nn.Module) -> Optimizers:
+    constrained, plain = split(model)
+    prodigy = [prodigyopt.Prodigy(plain, safeguard_warmup=True)] if plain else []
+    return _geoopt_adam(constrained, ONE_SETTING[0]) + prodigy
+
+
 OURS = {
     name: partial(_ours, getattr(ro, name))
     for name in ("StochasticMomentum", "RGMM", "RiemannianBB")
 }
-PEERS = {
+#: The constrained and the plain rate of one who does not tune.
+ONE_SETTING = (1e-2, 1e-3)
+UNTUNED = {
+    "Adam, one setting": lambda model: _beside_adam(_geoopt_adam, model, *ONE_SETTING),
+    "Prodigy": _beside_prodigy,
+}
+HOOKED = "riemannian(AdamW)"
+TUNED = {
+    HOOKED: _riemannian_adamw,
     "geoopt Adam": partial(_beside_adam, _geoopt_adam),
     "POGO": partial(_beside_adam, _pogo),
     "geoopt SGD": partial(_beside_adam, _geoopt_sgd),
@@ -109,7 +129,9 @@ PEERS = {
 
 
 def applies(name: str, model: nn.Module) -> bool:
-    constrained = split(model)[0]
+    constrained, plain = split(model)
+    if name == "Prodigy":
+        return bool(plain)
     if name == "Adam, parametrized":
         spd = geoopt.SymmetricPositiveDefinite
         return all(isinstance(p.manifold, OrthogonalWeight | spd) for p in constrained)

@@ -51,7 +51,7 @@ def train(
     torch.manual_seed(seed)
     model = task.model().train()
     optimizers = build(model)
-    factor = partial(warm_cosine, steps) if scheduled else lambda step: 1.0
+    factor = partial(warm_cosine, steps) if scheduled and task.scheduled else lambda step: 1.0
     schedules = [torch.optim.lr_scheduler.LambdaLR(each, factor) for each in optimizers]
     searches = "line_search" in optimizers[0].defaults
     began = time.process_time()

@@ -20,6 +20,8 @@ class Task:
     steps: int
     #: A factor on the count of seeds, since an error rate is far noisier than a loss.
     repeats: int = 1
+    #: Whether all optimizers get a warm-up and a cosine.
+    scheduled: bool = True
 
 
 def classification(

@@ -93,79 +93,6 @@ def words() -> Task:
     return held_out_loss(model, loss, data, len(data) * 9 // 10, batch=200, steps=600)
 
 
-def rewords() -> Task:
-    """Goes on from trained vectors of `words`, on 5,000 pairs that they have not seen."""
-    task = words()
-    torch.manual_seed(0)
-    trained = task.model()
-    optimizer = geoopt.optim.RiemannianAdam(trained.parameters(), 0.1)
-    for rows in torch.randint(task.samples - 5000, (600, 200)):
-        optimizer.zero_grad()
-        task.loss(trained, rows).backward()
-        optimizer.step()
-
-    def loss(tables: nn.Module, rows: Tensor) -> Tensor:
-        return task.loss(tables, task.samples - 1 - rows)
-
-    return Task(lambda: copy.deepcopy(trained), loss, task.score, 5000, batch=100, steps=100)
-
-
-def bags() -> Task:
-    """Predicts a word from the unit vectors of the four around it, through a plain layer."""
-    tokens = _commonest_words(500)
-    windows = tokens.unfold(0, 5, 1)
-    windows = windows[torch.randperm(len(windows), generator=fixed_draws())]
-
-    def model() -> nn.Module:
-        table = geoopt.ManifoldParameter(geoopt.Sphere().random(500, 32))
-        return nn.ParameterDict({"table": table, "head": nn.Linear(128, 500)})
-
-    def loss(network: nn.Module, batch: Tensor) -> Tensor:
-        around = network["table"][batch[:, [0, 1, 3, 4]]].flatten(1)
-        return nn.functional.cross_entropy(network["head"](around), batch[:, 2])
-
-    return held_out_loss(model, loss, windows, len(windows) - 5000, batch=64, steps=700)
-
-
-def letters() -> Task:
-    """Predicts a character from the six before it.
-
-    Bengio, Ducharme, Vincent and Jauvin, "A Neural Probabilistic Language Model".
-    """
-    windows = _characters().unfold(0, 7, 3)
-    windows = windows[torch.randperm(len(windows), generator=fixed_draws())]
-
-    def model() -> nn.Module:
-        hidden = ro.orthogonal(nn.Linear(72, 160))
-        return nn.Sequential(
-            nn.Embedding(128, 12), nn.Flatten(), hidden, nn.GELU(), nn.Linear(160, 128)
-        )
-
-    def loss(network: nn.Module, batch: Tensor) -> Tensor:
-        return nn.functional.cross_entropy(network(batch[:, :-1]), batch[:, -1])
-
-    return held_out_loss(model, loss, windows, len(windows) - 5000, batch=128, steps=900)
-
-
-def neighbours() -> Task:
-    """300 words in the Poincaré ball, each with a plain bias, pick the next word among eight."""
-    ball, tokens, draws = geoopt.PoincareBall(), _commonest_words(300), fixed_draws()
-    others = torch.randint(300, (len(tokens) - 1, 7), generator=draws)
-    data = torch.cat([tokens.unfold(0, 2, 1), others], 1)
-    data = data[torch.randperm(len(data), generator=draws)]
-
-    def model() -> nn.Module:
-        points = geoopt.ManifoldParameter(1e-3 * torch.randn(300, 6), ball)
-        return nn.ParameterDict({"points": points, "bias": torch.zeros(300)})
-
-    def loss(table: nn.Module, batch: Tensor) -> Tensor:
-        points = table["points"][batch]
-        scores = table["bias"][batch[:, 1:]] - ball.dist2(points[:, :1], points[:, 1:])
-        return -scores.log_softmax(1)[:, 0].mean()
-
-    return held_out_loss(model, loss, data, len(data) - 5000, batch=100, steps=500)
-
-
 def rotation() -> Task:
     """A rotation before 4-bit rounding, for the input of an attention layer of distilgpt2."""
     model = transformers.AutoModel.from_pretrained(quantization_rotation.MODEL)
@@ -189,23 +116,23 @@ def rotation() -> Task:
 
 
 @cache
-def _encoded(name: str = ENCODER, top: int = 2) -> tuple[nn.Module, Tensor, Tensor]:
-    """The encoder's top layers, their input for each docstring, and the docstring's package."""
+def _encoded() -> tuple[nn.Module, Tensor, Tensor]:
+    """The encoder's top two layers, their input for each docstring, and the docstring's package."""
     texts, labels = zip(*docstrings(), strict=True)
     # Repeating a short text fills the window, so that no layer needs a mask.
-    tokens = transformers.AutoTokenizer.from_pretrained(name)(
+    tokens = transformers.AutoTokenizer.from_pretrained(ENCODER)(
         [" ".join([text] * 16) for text in texts], max_length=16, truncation=True
     )
-    encoder = transformers.AutoModel.from_pretrained(name)
+    encoder = transformers.AutoModel.from_pretrained(ENCODER)
     with torch.no_grad():
         hidden = encoder(torch.tensor(tokens.input_ids), output_hidden_states=True).hidden_states
-    return encoder.encoder.layer[-top:], hidden[-top - 1], torch.tensor(labels)
+    return encoder.encoder.layer[-2:], hidden[-3], torch.tensor(labels)
 
 
 class _Classifier(nn.Module):
-    def __init__(self, layers: nn.Module | None = None) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.layers = copy.deepcopy(_encoded()[0] if layers is None else layers)
+        self.layers = copy.deepcopy(_encoded()[0])
         self.head = ro.orthogonal(nn.Linear(384, len(PACKAGES)))
 
     def forward(self, x: Tensor) -> Tensor:
@@ -217,12 +144,6 @@ class _Classifier(nn.Module):
 def encoder() -> Task:
     """Fine-tunes a pretrained encoder's top two layers under a new orthogonal head."""
     return classification(_Classifier, *_encoded()[1:], 1500, batch=16, steps=150)
-
-
-def e5() -> Task:
-    """The same with the top layer of another encoder, in a shorter run of larger batches."""
-    layers, *data = _encoded("intfloat/e5-small-v2", 1)
-    return classification(lambda: _Classifier(layers), *data, 1500, batch=24, steps=100)
 
 
 class _Turn(nn.Module):

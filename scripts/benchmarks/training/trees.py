@@ -1,10 +1,13 @@
-"""Hyperbolic embeddings of a random tree, started within 1e-3 of the origin."""
+"""Hyperbolic embeddings of a random tree and of WordNet, started within 1e-3 of the origin."""
 
+from dataclasses import replace
 from functools import partial
 
 import geoopt
 import torch
 from torch import Tensor, nn
+
+import wordnet_mammals
 
 from .task import Task, fixed_draws, held_out_loss
 
@@ -42,46 +45,32 @@ def poincare() -> Task:
     return _embedding(geoopt.PoincareBall(), 500, 5, batch=100, steps=2000)
 
 
-def lorentz() -> Task:
-    # In float32 the peer ends in NaN at all but the smallest rates.
-    return _embedding(geoopt.Lorentz().double(), 1000, 11, batch=500, steps=1000)
+def _mammals(manifold: geoopt.Manifold, width: int) -> Task:
+    """Five dimensions, in float64. The score is 1 less the mean average precision."""
+    above = wordnet_mammals.hierarchy().above
+    pairs = above.nonzero()
+
+    def loss(table: nn.Module, rows: Tensor) -> Tensor:
+        return wordnet_mammals.ranking_loss(manifold, table["points"], pairs[rows], above)
+
+    def error(table: nn.Module) -> float:
+        return 1 - wordnet_mammals.mean_average_precision(manifold, table["points"], above)
+
+    model = partial(_table, manifold, len(above), width)
+    return Task(model, loss, error, len(pairs), batch=64, steps=3000)
 
 
-def ancestors() -> Task:
-    """Ranks a node's ancestor before ten other nodes.
-
-    Nickel and Kiela, "Poincaré Embeddings for Learning Hierarchical Representations".
-    """
-    ball, nodes, draws = geoopt.PoincareBall().double(), 800, fixed_draws()
-    distances = _tree_distances(nodes)
-    depth = distances[0]
-    above = (depth[:, None] - depth == distances) & (distances > 0)
-    links = above.nonzero()[torch.randperm(int(above.sum()), generator=draws)]
-    unrelated = (~(above | above.mT) & (distances > 0)).float()
-    others = torch.multinomial(unrelated[links[:, 0]] + 1e-9, 10, generator=draws)
-
-    def loss(table: nn.Module, batch: Tensor) -> Tensor:
-        points = table["points"][batch]
-        return -(-ball.dist(points[:, :1], points[:, 1:])).log_softmax(1)[:, 0].mean()
-
-    data, model = torch.cat([links, others], 1), partial(_table, ball, nodes, 10)
-    return held_out_loss(model, loss, data, len(data) * 4 // 5, batch=50, steps=800)
+def mammals_ball() -> Task:
+    return _mammals(geoopt.PoincareBall().double(), 5)
 
 
-def links() -> Task:
-    """Tells the nodes within three edges of each other from random pairs, by their distance."""
-    ball, nodes, draws = geoopt.PoincareBall().double(), 600, fixed_draws()
-    distances = _tree_distances(nodes)
-    near = ((distances <= 3).triu(1)).nonzero()
-    far = (distances > 3).nonzero()
-    far = far[torch.randint(len(far), (3 * len(near),), generator=draws)]
-    pairs = torch.cat([near, far])[torch.randperm(4 * len(near), generator=draws)]
+def mammals_hyperboloid() -> Task:
+    return _mammals(geoopt.Lorentz().double(), 6)
 
-    def loss(table: nn.Module, batch: Tensor) -> Tensor:
-        first, second = batch.unbind(1)
-        found = ball.dist(table["points"][first], table["points"][second])
-        linked = (distances[first, second] <= 3).double()
-        return nn.functional.binary_cross_entropy_with_logits(3 - found, linked)
 
-    model = partial(_table, ball, nodes, 8)
-    return held_out_loss(model, loss, pairs, len(pairs) * 4 // 5, batch=200, steps=700)
+def mammals_ball_unscheduled() -> Task:
+    return replace(mammals_ball(), scheduled=False)
+
+
+def mammals_hyperboloid_unscheduled() -> Task:
+    return replace(mammals_hyperboloid(), scheduled=False)

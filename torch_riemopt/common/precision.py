@@ -1,0 +1,90 @@
+"""Full precision for geometry, whatever the user has chosen for the model."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from functools import cache, partial, wraps
+from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+Arguments, Returned = ParamSpec("Arguments"), TypeVar("Returned")
+
+_at_least_single = cache(partial(torch.promote_types, torch.float32))
+
+
+def working_dtype(tensor: Tensor) -> torch.dtype:
+    return _at_least_single(tensor.dtype)
+
+
+#: Newer releases of torch have a switch for each backend, beside the one for all.
+_BACKENDS: list[Any] = [
+    backend.matmul
+    for backend in (torch.backends.cuda, torch.backends.mkldnn)
+    if hasattr(torch.backends, "fp32_precision")
+]
+
+
+class ProductPrecision(NamedTuple):
+    """The switches that let a product of float32 matrices round its factors, as TF32 does."""
+
+    #: None where torch refuses to tell, since the backends were set one by one.
+    overall: str | None
+    backends: tuple[str, ...]
+
+    @staticmethod
+    def current() -> "ProductPrecision":
+        overall = None
+        with suppress(RuntimeError):
+            overall = torch.get_float32_matmul_precision()
+        return ProductPrecision(overall, tuple(each.fp32_precision for each in _BACKENDS))
+
+    @property
+    def is_full(self) -> bool:
+        return self.overall in (None, "highest") and set(self.backends) <= {"none", "ieee"}
+
+    def _apply(self) -> None:
+        if self.overall is not None:
+            torch.set_float32_matmul_precision(self.overall)
+        for backend, value in zip(_BACKENDS, self.backends, strict=True):
+            backend.fp32_precision = value
+
+    @contextmanager
+    def in_force(self) -> Iterator[None]:
+        before = self.current()
+        try:
+            self._apply()
+            yield
+        finally:
+            before._apply()
+
+
+def full_products() -> AbstractContextManager[None]:
+    now = ProductPrecision.current()
+    if now.is_full:
+        return nullcontext()
+    return ProductPrecision(now.overall and "highest", ("ieee",) * len(_BACKENDS)).in_force()
+
+
+def full_precision(devices: Iterable[torch.device]) -> ExitStack:
+    """Without autocast and without TF32."""
+    stack = ExitStack()
+    stack.enter_context(full_products())
+    for kind in {device.type for device in devices} - {"meta"}:
+        if torch.is_autocast_enabled(kind):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+    return stack
+
+
+def with_full_products(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    @wraps(function)
+    def precise(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        with full_products():
+            return function(*args, **kwargs)
+
+    return precise
+
+
+def uncompiled(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Hides from `torch.compile` a function that decides on the host, and loads nothing."""
+    return cast(Callable[Arguments, Returned], torch._disable_dynamo(function))

@@ -1,0 +1,158 @@
+"""Parameters of one form, which go through their geometry together."""
+
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from ..common.dealing import Columns, Deal, can_deal
+from ..common.matrix import copy_each_
+from ..common.precision import working_dtype
+from ..common.shards import add_over_ranks, assign_, is_sharded, layout, local, sharded_axes, whole
+from .form import Form
+
+Item = TypeVar("Item")
+
+#: A batch takes several times its size in scratch space, so it holds about this share of all
+#: entries, unless that is less than the given count.
+_SHARE, _FEW_ENTRIES = 0.25, 2**16
+
+
+def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
+    found: dict[Hashable, list[Item]] = {}
+    for item in items:
+        found.setdefault(key(item), []).append(item)
+    return list(found.values())
+
+
+def batch_key(param: Tensor, form: Form) -> Hashable:
+    """Equal for parameters that can go through their geometry as one batch."""
+    if not form.geometry.built_in:
+        return id(param)
+    shapes = None if form.plain else (form.shape, form.transposed, param.shape)
+    return form.geometry, shapes, param.dtype, param.device, layout(param)
+
+
+def batch_limit(params: Iterable[Tensor]) -> float:
+    return max(_SHARE * sum(param.numel() for param in params), _FEW_ENTRIES)
+
+
+def limited(items: Sequence[Item], sizes: Iterable[int], limit: float) -> Iterator[Sequence[Item]]:
+    """Runs of `items` whose `sizes` add up to at most `limit`, or one item."""
+    start = total = 0
+    for end, size in enumerate(sizes):
+        if end > start and total + size > limit:
+            yield items[start:end]
+            start, total = end, 0
+        total += size
+    yield items[start:]
+
+
+def stacked(tensors: Sequence[Tensor]) -> Tensor:
+    """One tensor alone is not copied."""
+    return tensors[0].unsqueeze(0) if len(tensors) == 1 else torch.stack(list(tensors))
+
+
+def unstack_(targets: Sequence[Tensor], stack: Tensor) -> None:
+    if len(targets) > 1:
+        copy_each_(targets, stack.to(targets[0].dtype).unbind())
+    elif stack.data_ptr() != targets[0].data_ptr() or stack[0].stride() != targets[0].stride():
+        targets[0].copy_(stack[0])
+
+
+class Batch:
+    """Reads and writes a tensor of each parameter as one stack, as the geometry sees it."""
+
+    def __init__(self, form: Form, columns: Columns, own: slice) -> None:
+        """`own` says which of the parameters that were handed to `in_batches` these are."""
+        self.form, self.geometry, self.columns, self.own = form, form.geometry, columns, own
+        first = next(iter(columns.values()))
+        self.count, self.dtype = len(first), working_dtype(first[0])
+        # A user's manifold need not take a stack of weights.
+        self._lead = (self.count,) if form.geometry.built_in else ()
+
+    def load(self, name: str) -> Tensor:
+        """It may be the tensor's own memory."""
+        batch = stacked(self.columns[name]).reshape((*self._lead, *self.form.shape)).to(self.dtype)
+        return batch.mT if self.form.transposed else batch
+
+    def store(self, name: str, batch: Tensor) -> None:
+        targets, batch = self.columns[name], batch.mT if self.form.transposed else batch
+        unstack_(targets, batch.reshape((self.count, *targets[0].shape)))
+
+    def load_numbers(self, name: str) -> Tensor:
+        """Of tensors that hold a number for each point."""
+        return stacked(self.columns[name]) if self._lead else self.columns[name][0]
+
+    def store_numbers(self, name: str, batch: Tensor) -> None:
+        targets = self.columns[name]
+        unstack_(targets, batch.reshape((self.count, *targets[0].shape)))
+
+    def scale_each_(self, batch: Tensor, factors: Sequence[float]) -> Tensor:
+        """The factors go as the kernel's arguments, since a copy to the device would wait."""
+        if len(set(factors)) > 1:
+            torch._foreach_mul_(batch.unbind(), list(factors))
+        elif factors[0] != 1:
+            batch.mul_(factors[0])
+        return batch
+
+
+def in_batches(
+    form: Form,
+    columns: Columns,
+    written: Collection[str],
+    update: Callable[[Batch], None],
+    limit: float,
+    turn: int = 0,
+) -> None:
+    """Calls `update` on whole points, however the ranks have cut the first column's tensors.
+
+    `update` changes the columns named in `written`. One that is not sharded beside whole local
+    points is a sum over those points.
+    """
+    first = next(iter(columns.values()))
+    like = first[0]
+    if not (dealt := can_deal(like) and not form.has_local_points(like)):
+        ranks = 1
+    else:
+        ranks = like.device_mesh.size(next(iter(sharded_axes(like))))  # type: ignore[attr-defined]
+    size = ranks * max(int(limit / like.numel() / ranks), 1)
+    for start in range(0, len(first), size):
+        own = slice(start, min(start + size, len(first)))
+        some = {name: tensors[own] for name, tensors in columns.items()}
+        if not is_sharded(like):
+            update(Batch(form, some, own))
+        elif dealt:
+            deal = Deal(some, like, working_dtype(like), turn + start)
+            taken = deal.gather()
+            if deal.own.stop > deal.own.start:
+                update(Batch(form, taken, slice(start + deal.own.start, start + deal.own.stop)))
+            deal.scatter(taken, written)
+        elif form.has_local_points(like):
+            _on_local_points(form, some, written, update, own)
+        else:
+            taken = {name: list(map(whole, tensors)) for name, tensors in some.items()}
+            update(Batch(form, taken, own))
+            for name in written:
+                for target, value in zip(some[name], taken[name], strict=True):
+                    assign_(target, value)
+
+
+def _on_local_points(
+    form: Form,
+    columns: Columns,
+    written: Collection[str],
+    update: Callable[[Batch], None],
+    own: slice,
+) -> None:
+    like = next(iter(columns.values()))[0]
+    cut, part = bool(sharded_axes(like)), local(like)
+    if part.numel():
+        parts = {name: list(map(local, tensors)) for name, tensors in columns.items()}
+        update(Batch(replace(form, shape=part.shape) if cut else form, parts, own))
+    for name in written if cut else ():
+        if not is_sharded(columns[name][0]):
+            sums = torch.stack(columns[name]) * bool(part.numel())
+            unstack_(columns[name], add_over_ranks(sums, like).to(part.device))

@@ -1,0 +1,43 @@
+"""Rows, columns, filters or whole tensors of a fixed norm."""
+
+import torch
+from torch import Tensor
+
+from .base import MatrixManifold
+
+
+class FixedNorm(MatrixManifold):
+    """The norm over `dims`, which count from the end, is `radius`.
+
+    Pickled models name this class, so it must stay importable from here.
+    """
+
+    name = "FixedNorm"
+
+    def __init__(self, dims: tuple[int, ...], radius: float, is_complex: bool = False) -> None:
+        super().__init__()
+        self.dims, self.radius, self.is_complex, self.ndim = dims, radius, is_complex, -min(dims)
+
+    def _norm(self, x: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(x, dim=self.dims, keepdim=True)
+
+    def component_inner(self, x: Tensor, u: Tensor, v: Tensor | None = None) -> Tensor:
+        return (u.conj() * (u if v is None else v)).real.sum(self.dims, keepdim=True)
+
+    def projx(self, x: Tensor) -> Tensor:
+        # Scaled first, so that no square leaves the range.
+        largest = x.abs().amax(self.dims, keepdim=True)
+        return self.retr(torch.where(largest > 0, x / largest, 1), torch.zeros_like(x))
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return u - self.component_inner(x, x, u) / self.radius**2 * x
+
+    def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        return (x + u) * (self.radius / self._norm(x + u))
+
+    def _shape_fault(self, shape: tuple[int, ...]) -> str | None:
+        return None
+
+    def _violation(self, x: Tensor) -> tuple[float, str]:
+        error = float((self._norm(x) - self.radius).abs().max())
+        return error / self.radius, f"a norm differs from {self.radius:g} by {error:.3g}"

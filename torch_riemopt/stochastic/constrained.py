@@ -1,0 +1,117 @@
+"""The step of weights on a manifold. One weight may hold many points, as a table does."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from ..geometry.base import Point
+from ..geometry.batch import Batch, batch_key, grouped, in_batches
+from . import rule
+from .sign import blockwise_sign_, spectral_bound
+from .weight import Weight
+
+_STATE = ("momentum", "displacement", "second_moment", "visits", "slope")
+
+
+def update(weights: Sequence[Weight], limit: float) -> None:
+    for weight in weights:
+        state = weight.state
+        rule.learn_step_size(state, weight.slope)
+        state["step_size"] = weight.lr * state["relative_step"] * rule.CURVED_BOUND
+    turn = 0
+    for alike in grouped(weights, lambda w: (batch_key(w.stored, w.form), w.group["momentum"])):
+        columns = {"value": [w.value for w in alike], "grad": [w.grad for w in alike]}
+        columns |= {name: [cast(Any, w.state)[name] for w in alike] for name in _STATE}
+        in_batches(alike[0].form, columns, ("value", *_STATE), partial(_step, alike), limit, turn)
+        turn += len(alike)
+
+
+def _step(weights: Sequence[Weight], batch: Batch) -> None:
+    geometry, weights = batch.geometry, weights[batch.own]
+    point = geometry.point(batch.load("value"))
+    if geometry.drifts:
+        point = geometry.point(geometry.snap(point))
+    step, momentum, present, forgotten = _take_gradient(weights, batch, point)
+    sizes = [weight.state["step_size"] for weight in weights]
+
+    if geometry.has_orthonormal_columns:
+        # The momentum needs no transport, since the step made from it is projected.
+        batch.store("momentum", momentum)
+        del momentum
+        angles = batch.scale_each_(batch.form.norms(point, step).clamp_max_(1).neg_(), sizes)
+        # Each stage frees the one before, since this is where a step needs most memory.
+        step = blockwise_sign_(step if step.ndim > 2 else step[None]).view(point.x.shape)
+        step = geometry.tangent_(point, step).mul_(angles)
+        _add_displacement(batch, step, forgotten)
+        # This bounds the spectral norm, which is all that the choice of a kernel needs.
+        x = geometry.retract(point, step, max(sizes) * spectral_bound(step.shape[-1]))
+    else:
+        step = geometry.tangent_(point, step)
+        factors = _unit(batch, point) / batch.form.norms(point, step).clamp_min_(1).neg_()
+        step = step * batch.scale_each_(factors, sizes)
+        x = geometry.retract(point, step, math.inf)
+        end = geometry.point(geometry.resolvable(point, x, weights[0].stored.dtype))
+        # A step that no retraction can take is left out, and its momentum with it.
+        sound = batch.form.sum_points(geometry.faults(end)) == 0
+        x, moved = end.x, geometry.far_transport(point, end, momentum)
+        batch.store("momentum", torch.where(present, moved.where(sound, 0), momentum))
+        present = present & sound
+        _add_displacement(batch, step.where(present, 0), forgotten)
+    x = torch.where(present, x, point.x)
+    if not geometry.built_in:
+        # A manifold's own retraction may let rounding add up over the steps.
+        x = torch.where(present, geometry.snap(geometry.point(x)), x)
+    batch.store("value", x)
+
+
+def _take_gradient(
+    weights: Sequence[Weight], batch: Batch, point: Point
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Updates the averages of each point that has a gradient.
+
+    Returns Nesterov's momentum over the root of the second moment, the momentum, which points have
+    a gradient, and the share of its displacement that each forgets.
+    """
+    geometry, form, beta = batch.geometry, batch.form, weights[0].group["momentum"]
+    gradient = geometry.gradient(point, batch.load("grad"))
+    if any(weight.clip < 1 for weight in weights):
+        gradient = batch.scale_each_(gradient.clone(), [weight.clip for weight in weights])
+    # A point whose gradient overflows in its own coordinates counts as absent.
+    squares = form.norms(point, gradient).square_().nan_to_num_(0, 0)
+    present = squares > 0
+    gradient = gradient.where(present, 0)
+    products = (geometry.lower(point, gradient).conj() * batch.load("displacement")).real
+    batch.store_numbers("slope", products.reshape(batch.count, -1).sum(1).neg_())
+    del products
+
+    visited = present.to(squares.dtype)
+    visits = batch.load_numbers("visits").add_(visited)
+    batch.store_numbers("visits", visits)
+    visits = visits.clamp_min(1)
+    second = batch.load_numbers("second_moment")
+    # Forgetting the scale of a gradient that has vanished would throw a point off its optimum.
+    second.lerp_(squares, rule.second_share(visits, beta).mul_(squares > rule.EPSILON**2 * second))
+    batch.store_numbers("second_moment", second)
+    share = rule.first_share(visits, beta).mul_(visited)
+    momentum = batch.load("momentum").lerp_(gradient, share.to(gradient.dtype))
+    direction = gradient.lerp_(momentum, beta).mul_(visited / second.sqrt().clamp_min_(1e-30))
+    return direction, momentum, present, rule.forgetting(visits).mul_(visited)
+
+
+def _add_displacement(batch: Batch, step: Tensor, forgotten: Tensor) -> None:
+    batch.store("displacement", batch.load("displacement").mul_(1 - forgotten).add_(step))
+
+
+def _unit(batch: Batch, point: Point) -> Tensor | float:
+    """The length of a step of size 1, for each point."""
+    form, geometry = batch.form, batch.geometry
+    if (unit := geometry.unit(point)) is not None:
+        return unit * math.sqrt(form.columns)
+    # A flat manifold has no unit, and is bounded as a plain weight is.
+    entries = math.prod(form.shape[dim] for dim in form.dims)
+    scale = form.norms(point, geometry.coordinates(point, point.x))
+    return scale.clamp_min(rule.LEAST_SCALE * entries**0.5) * (rule.PLAIN_BOUND / rule.CURVED_BOUND)
