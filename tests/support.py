@@ -333,22 +333,22 @@ def through_a_file(state):
     return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
 
 
-def join_two_ranks(rank, folder):
+def join_ranks(rank, folder, count=2):
     torch.set_num_threads(1)
     store, patience = (folder / "store").as_uri(), timedelta(seconds=60)
-    torch.distributed.init_process_group("gloo", store, patience, world_size=2, rank=rank)
+    torch.distributed.init_process_group("gloo", store, patience, world_size=count, rank=rank)
 
 
-def on_two_ranks(program, folder):
-    """Runs `program` as two processes with a time limit, and returns what each one saved."""
+def on_ranks(program, folder, count=2):
+    """Runs `program` as `count` processes with a time limit, and returns what each one saved."""
     environment = {**os.environ, **LOOPBACK, "PYTHONPATH": os.pathsep.join(sys.path)}
     processes = [
         subprocess.Popen([sys.executable, program, str(rank), folder], env=environment)
-        for rank in range(2)
+        for rank in range(count)
     ]
     try:
-        assert [process.wait(timeout=180) for process in processes] == [0, 0]
+        assert [process.wait(timeout=300) for process in processes] == [0] * count
     finally:
         for process in processes:
             process.kill()
-    return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(2)]
+    return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(count)]

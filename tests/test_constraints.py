@@ -9,7 +9,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torch_riemopt as ro
-from support import spd, steps
+from support import MANIFOLDS, nearest_point_problem, orthogonality_error, spd, steps
 
 pytestmark = pytest.mark.usefixtures("device")
 
@@ -92,3 +92,123 @@ def test_autocast_does_not_coarsen_the_projection(constrain, device):
     expected = constrain(copy.deepcopy(layer)).weight
     with torch.autocast(device, torch.bfloat16):
         assert torch.equal(constrain(layer).weight, expected)
+
+
+def solved(layer, target):
+    ro.minimize(lambda: (layer.weight - target).square().sum(), [layer.weight])
+    return layer.weight.detach()
+
+
+def trained(layer, target, method=ro.StochasticMomentum):
+    optimizer = method([layer.weight])
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 200)
+    for _ in range(200):
+        layer.weight.grad = layer.weight.detach() - target
+        optimizer.step()
+        schedule.step()
+    return layer.weight.detach()
+
+
+def hooked(layer, target):
+    return trained(layer, target, lambda params: ro.riemannian(torch.optim.SGD(params, 0.5)))
+
+
+def replaced(layer):
+    layer = pickle.loads(pickle.dumps(layer))
+    layer.load_state_dict(layer.state_dict(), assign=True)
+    return copy.deepcopy(layer)
+
+
+@pytest.mark.parametrize("way", [solved, trained, hooked])
+@pytest.mark.parametrize("dim", [-1, 0, 1, (1, 2, 3), (0, 2), (0, 1, 2, 3)])
+def test_unit_norm(dim, way):
+    layer = nn.Conv2d(3, 4, 2)
+    wanted = 2.5 * nn.functional.normalize(layer.weight.detach(), dim=dim)
+    assert_close(ro.unit_norm(layer, dim=dim, radius=2.5).weight.data, wanted)
+    target = wanted + 0.2 * torch.randn_like(wanted)
+    nearest = 2.5 * nn.functional.normalize(target, dim=dim)
+    assert_close(way(replaced(layer), target), nearest, atol=3e-3, rtol=0)
+
+
+@pytest.mark.parametrize("way", [solved, trained, hooked])
+@pytest.mark.parametrize("columns", [2, 4, 7])
+def test_blocks_are_orthogonal_one_by_one(columns, way):
+    layer = ro.orthogonal(nn.Linear(columns, 12), blocks=3)
+    target = layer.weight.detach() + 0.1 * torch.randn(12, columns)
+    wanted = torch.cat([polar(block) for block in target.chunk(3)])
+    assert_close(way(replaced(layer), target), wanted, atol=3e-3, rtol=0)
+
+
+@pytest.mark.parametrize("name", MANIFOLDS)
+def test_constrain_takes_any_manifold(name):
+    x, _ = nearest_point_problem(name)
+    layer = nn.ParameterDict({"weight": x.detach() * 1.05})
+    layer = replaced(ro.constrain(layer, "weight", x.manifold))
+    layer.weight.grad, start = torch.randn_like(x), layer.weight.detach().clone()
+    ro.StochasticMomentum(layer.parameters(), lr=20).step()
+    x.manifold.assert_check_point_on_manifold(layer.weight.detach(), atol=1e-8, rtol=1e-8)
+    assert not torch.equal(layer.weight, start)
+
+
+def test_a_grouped_convolution_needs_blocks():
+    with pytest.warns(UserWarning, match="blocks=2"):
+        ro.orthogonal(nn.Conv2d(8, 8, 1, groups=2))
+    layer = ro.orthogonal(nn.Conv2d(8, 8, 1, groups=2, bias=False), blocks=2)
+    assert orthogonality_error(layer(torch.eye(8)[..., None, None])) < 1e-6
+
+
+@pytest.mark.parametrize("constrain", [ro.orthogonal, ro.unit_norm])
+def test_zeros_get_an_arbitrary_point_and_a_warning(constrain):
+    layer = nn.Linear(3, 3)
+    nn.init.zeros_(layer.weight)
+    with pytest.warns(UserWarning, match="is zero.*LoRA"):
+        assert_close(constrain(layer).weight.norm(dim=1), torch.ones(3))
+
+
+def test_ties_and_earlier_optimizers_hold_and_a_resized_weight_is_taken_again():
+    table, head = nn.Embedding(9, 4), nn.Linear(4, 9)
+    head.weight = table.weight
+    optimizer, head.weight.grad = ro.StochasticMomentum(head.parameters()), torch.randn(9, 4)
+    optimizer.step()
+    for rows in (9, 12):
+        table.weight.data, table.weight.grad = torch.randn(rows, 4), torch.randn(rows, 4)
+        start = ro.orthogonal(table).weight.detach().clone()
+        optimizer.step()
+        assert head.weight is table.weight and not torch.equal(head.weight, start)
+        assert orthogonality_error(head.weight) < 1e-6
+
+
+@pytest.mark.parametrize("way", [solved, trained, hooked])
+def test_a_bfloat16_model_goes_on_in_float32(way):
+    layer = ro.orthogonal(nn.Linear(6, 6)).bfloat16().float()
+    assert orthogonality_error(way(layer, layer.weight.detach() + 0.01)) < 1e-6
+
+
+def test_an_average_of_weights_is_projected_by_constraining_it_again():
+    layer = ro.orthogonal(nn.Linear(6, 4))
+    average = torch.optim.swa_utils.AveragedModel(layer)
+    for _ in range(3):
+        trained(layer, torch.randn(4, 6))
+        average.update_parameters(layer)
+    wanted = polar(average.module.weight)
+    assert orthogonality_error(average.module.weight) > 0.1
+    assert_close(ro.orthogonal(average.module).weight.data, wanted)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda layer: ro.orthogonal(layer, blocks=2), "blocks must divide the 3 rows"),
+        (lambda layer: ro.unit_norm(layer, dim=2), "dim must name"),
+        (lambda layer: ro.unit_norm(layer, dim=(0, -2)), "distinct"),
+        (lambda layer: ro.unit_norm(layer, radius=0), "radius"),
+        (lambda layer: ro.constrain(layer, "weight", geoopt.Stiefel()), "does not fit"),
+        (lambda layer: ro.constrain(layer, "weight", geoopt.Sphere), "must be a geoopt.Manifold"),
+    ],
+)
+def test_a_bad_constraint_changes_nothing(call, message):
+    layer = nn.Linear(4, 3)
+    start = layer.weight.detach().clone()
+    with pytest.raises((ValueError, TypeError), match=message):
+        call(layer)
+    assert type(layer.weight) is nn.Parameter and torch.equal(layer.weight, start)

@@ -121,6 +121,52 @@ def test_finetune_trainer(example, tmp_path):
     assert number_after("I after reloading", output) < 1e-6
 
 
+def save_tiny_gpt2(folder):
+    save_tokenizer(folder)
+    config = transformers.GPT2Config(vocab_size=128, n_embd=32, n_layer=2, n_head=2, n_positions=64)
+    transformers.GPT2LMHeadModel(config).save_pretrained(folder)
+
+
+def test_sparse_autoencoder(example, tmp_path):
+    save_tiny_gpt2(tmp_path / "model")
+    output = example("sparse_autoencoder.py", "--model", "model", "--windows", 40, "--steps", 150)
+    assert number_after("variance explained", output) > 70
+    assert number_after("from 1", output) < 1e-5
+
+
+def test_orthogonal_lora(example, tmp_path):
+    save_tiny_gpt2(tmp_path / "model")
+    output = example("orthogonal_lora.py", "--model", "model", "--steps", 40)
+    assert number_after("after", output) < number_after("before", output)
+    assert number_after("- I", output) < 1e-5
+
+
+def test_wordnet_mammals(example, tmp_path):
+    """A ternary tree, in the format of WordNet's data file."""
+    lines = ["  A line of the licence."]
+    for node in range(40):
+        below = " ".join(f"~ {k:08} n 0000" for k in range(3 * node + 1, min(3 * node + 4, 40)))
+        lines.append(
+            f"{node:08} 05 n 01 {f'kind_{node}' if node else 'mammal'} 0 3 {below} | gloss"
+        )
+    (tmp_path / "data.noun").write_text("\n".join(lines))
+    output = example("wordnet_mammals.py", "--wordnet", tmp_path, "--steps", 500)
+    assert number_after("precision", output) > 0.7
+    assert (tmp_path / "mammals.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_point_clouds(example, tmp_path):
+    output = example("point_clouds.py", "--clouds", 200)
+    assert number_after("converged", output) == 200 and number_after("SVD", output) < 1e-5
+    assert (tmp_path / "clouds.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_pose_graph(example):
+    output = example("pose_graph.py", "--rings", 8)
+    assert "CONVERGED" in output and number_after("position after", output) < 0.3
+    assert number_after("position before", output) > 2 * number_after("position after", output)
+
+
 def test_orthogonal_cnn_under_torchrun():
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

@@ -90,3 +90,39 @@ def test_bad_input():
         linalg.logm(torch.ones(2, 3))
     with pytest.raises(ValueError, match="min"):
         linalg.clamp_eigenvalues(torch.eye(2), 2, 1)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        *(getattr(ro.linalg, name) for name in ("logm", "expm", "sqrtm", "inv_sqrtm")),
+        lambda x: ro.linalg.clamp_eigenvalues(x, 0.5, 2.0),
+        lambda x: ro.linalg.clamp_eigenvalues(x, x[0, 0] / 2, x[0, 0]),
+        lambda x: ro.linalg.spd_distance(x, torch.eye(3)),
+    ],
+)
+def test_under_torch_func(function):
+    matrices = spd(4, 3).requires_grad_()
+    looped = torch.stack([function(each) for each in matrices])
+    assert_close(torch.vmap(function)(matrices), looped)
+    gradients = torch.vmap(torch.func.grad(lambda x: function(x).sin().sum()))(matrices)
+    assert_close(gradients, torch.autograd.grad(looped.sin().sum(), matrices)[0])
+
+
+def test_a_tensor_bound_gets_its_gradient():
+    inputs = spd(2, 4), torch.tensor([[0.6], [0.9]]).double(), torch.tensor(2.0).double()
+    assert torch.autograd.gradcheck(
+        ro.linalg.clamp_eigenvalues, [x.requires_grad_() for x in inputs]
+    )
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("size", [2, 22, 100])
+def test_a_floor_outlasts_rounding(dtype, size):
+    samples = 30 * torch.randn(20, size, size // 2, dtype=dtype)
+    assert ro.linalg.sqrtm(ro.linalg.clamp_eigenvalues(samples @ samples.mT, 0)).isfinite().all()
+    clamped = ro.linalg.clamp_eigenvalues(samples @ samples.mT, 1e-12)
+    assert torch.linalg.eigvalsh(clamped).min() >= 1e-12
+    assert (
+        ro.linalg.logm(clamped).isfinite().all() and ro.karcher_mean(clamped[:1]).isfinite().all()
+    )

@@ -119,3 +119,26 @@ def test_the_mean_can_become_a_parameter():
     mean = ro.karcher_mean(torch.stack([torch.eye(2), 4 * torch.eye(2)])).requires_grad_()
     mean.square().sum().backward()
     assert torch.allclose(mean.grad, 4 * torch.eye(2))
+
+
+@pytest.mark.parametrize("case", ["batch", "hermitian", "repeated"])
+def test_the_differentiable_mean_passes_gradcheck(case):
+    factors = torch.randn(2, 3, 3, 5, dtype=torch.cdouble if case == "hermitian" else torch.double)
+    matrices = factors @ factors.mH
+    if case == "repeated":
+        matrices = torch.eye(3).double() * torch.tensor([1.0, 2, 2]).view(3, 1, 1)
+    inputs = matrices.requires_grad_(), torch.tensor([1.0, 2, 0.5]).double().requires_grad_()
+    assert torch.autograd.gradcheck(lambda *a: ro.karcher_mean(*a, differentiable=True), inputs)
+
+
+def test_the_gradient_of_the_means_determinant_has_a_closed_form():
+    matrices = [each.requires_grad_() for each in spd(4, 3, dtype=torch.float32)]
+    ro.karcher_mean(matrices, differentiable=True).logdet().backward()
+    assert_close([each.grad for each in matrices], [each.inverse() / 4 for each in matrices])
+
+
+def test_cutting_a_graph_warns_unless_it_is_meant(recwarn):
+    matrices = spd(4, 3).requires_grad_()
+    assert not ro.karcher_mean(matrices, differentiable=False).requires_grad and not recwarn
+    with pytest.warns(UserWarning, match="differentiable=True"):
+        assert not ro.karcher_mean(matrices).requires_grad

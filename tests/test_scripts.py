@@ -9,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_riemopt as ro
-from benchmarks import problems, solvers, speed_problems
+from benchmarks import batches, problems, solvers, speed_problems
 from papers import acceleration, barzilai_borwein, modified_armijo
 from support import run_program
 
@@ -91,6 +91,7 @@ def test_peers_get_true_derivatives_and_solve_the_same_problem(build, sizes):
             "--tasks pca --seeds 1 --epochs 1 --optimizers StochasticMomentum RGMM POGO",
             "| POGO, ",
         ),
+        ("benchmark_recipes", "--count 2 --seed 3", "2 recipes of seed 3"),
         ("benchmark_speed", "--parts adam --threads 1 --repeats 1", "| RiemannianBB |"),
         ("reproduce_papers", "--papers gradient_averaging", "| breast_cancer |"),
     ],
@@ -101,6 +102,12 @@ def test_the_command_writes_its_report(script, flags, expected, tmp_path):
     if script == "benchmark_problems":
         runs = [json.loads(line) for line in (tmp_path / "runs.jsonl").read_text().splitlines()]
         assert len(runs) == 14 and (tmp_path / "profiles.png").exists()
+
+
+@pytest.mark.parametrize("family", batches.FAMILIES)
+def test_the_loop_and_the_batch_solve_the_same_problems(family):
+    problems = batches.FAMILIES[family](5)
+    assert batches.loop(problems, batches.TrustRegions)[1] == batches.ours(problems)[1] == 0
 
 
 @pytest.fixture

@@ -24,7 +24,7 @@ from .optim.rgmm import RGMM
 from .optim.stochastic_momentum import StochasticMomentum
 from .optim.trust_region import RiemannianTrustRegion
 from .pca import PCAFit, pca
-from .solve import Result, minimize
+from .solve import Result, minimize, minimize_batch
 from .status import Status
 
 __all__ = [
@@ -52,6 +52,7 @@ __all__ = [
     "linalg",
     "manifolds",
     "minimize",
+    "minimize_batch",
     "orthogonal",
     "pca",
     "positive_definite",

@@ -5,12 +5,14 @@ right at repeated eigenvalues. Only the symmetric part of an argument is read.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .common.matrix import sym
+from .common.precision import full_products
 
 __all__ = ["clamp_eigenvalues", "expm", "inv_sqrtm", "logm", "spd_distance", "sqrtm"]
 
@@ -19,11 +21,17 @@ _Slope = Callable[[Tensor, Tensor], Tensor]
 
 
 class _FirstOrderOnly(torch.autograd.Function):
-    """Ties a gradient to the matrix, so that differentiating it fails instead of giving zero."""
+    """Ties a gradient to its inputs, so that differentiating it fails instead of giving zero."""
+
+    generate_vmap_rule = True
 
     @staticmethod
-    def forward(ctx: Any, gradient: Tensor, matrix: Tensor) -> Tensor:
+    def forward(gradient: Tensor, *inputs: Tensor) -> Tensor:
         return gradient.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> Any:
@@ -33,25 +41,40 @@ class _FirstOrderOnly(torch.autograd.Function):
 
 
 class _Spectral(torch.autograd.Function):
+    """`matrix` with its eigenvalues replaced by `mapped`, which may depend on a bound as well."""
+
+    generate_vmap_rule = True
+
     @staticmethod
     def forward(
-        ctx: Any, matrix: Tensor, function: Callable[[Tensor], Tensor], slope: _Slope
+        matrix: Tensor, values: Tensor, vectors: Tensor, mapped: Tensor, slope: _Slope | None
     ) -> Tensor:
-        values, vectors = torch.linalg.eigh(matrix)
-        ctx.save_for_backward(matrix, values, vectors)
-        ctx.slope = slope
-        return (vectors * function(values).unsqueeze(-2)) @ vectors.mH
+        return (vectors * mapped.unsqueeze(-2)) @ vectors.mH
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.save_for_backward(*inputs[:4])
+        ctx.slope = inputs[4]
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> Any:
-        matrix, values, vectors = ctx.saved_tensors
+        matrix, values, vectors, mapped = ctx.saved_tensors
         rows, columns = values.unsqueeze(-1), values.unsqueeze(-2)
-        slopes = ctx.slope(torch.minimum(rows, columns), torch.maximum(rows, columns))
-        with torch.autocast(matrix.device.type, enabled=False):
-            gradient = vectors @ (slopes * (vectors.mH @ grads[0] @ vectors)) @ vectors.mH
+        if ctx.slope is None:
+            slopes = _slopes_of_clamp(rows, mapped.unsqueeze(-1))
+        else:
+            slopes = ctx.slope(torch.minimum(rows, columns), torch.maximum(rows, columns))
+        with full_products(), torch.autocast(matrix.device.type, enabled=False):
+            turned = vectors.mH @ grads[0] @ vectors
+            found = vectors @ (slopes * turned) @ vectors.mH, turned.diagonal(0, -2, -1).real
         if torch.is_grad_enabled():
-            gradient = _FirstOrderOnly.apply(gradient, matrix)
-        return gradient, None, None
+            found = tuple(_FirstOrderOnly.apply(each, matrix, mapped) for each in found)
+        return found[0], None, None, found[1], None
+
+
+def _slopes_of_clamp(values: Tensor, clamped: Tensor) -> Tensor:
+    gaps = values - values.mT
+    return torch.where(gaps != 0, (clamped - clamped.mT) / gaps, clamped == values)
 
 
 def _symmetric_part(x: Tensor) -> Tensor:
@@ -63,9 +86,11 @@ def _symmetric_part(x: Tensor) -> Tensor:
     return sym(x.to(torch.promote_types(x.dtype, torch.float32)))
 
 
-def _spectral(x: Tensor, function: Callable[[Tensor], Tensor], slope: _Slope) -> Tensor:
-    with torch.autocast(x.device.type, enabled=False):
-        return sym(_Spectral.apply(_symmetric_part(x), function, slope))
+def _spectral(x: Tensor, function: Callable[[Tensor], Tensor], slope: _Slope | None) -> Tensor:
+    with full_products(), torch.autocast(x.device.type, enabled=False):
+        matrix = _symmetric_part(x)
+        values, vectors = torch.linalg.eigh(matrix.detach())
+        return sym(_Spectral.apply(matrix, values, vectors, function(values), slope))
 
 
 def logm(x: Tensor) -> Tensor:
@@ -100,21 +125,36 @@ def inv_sqrtm(x: Tensor) -> Tensor:
     )
 
 
-def clamp_eigenvalues(x: Tensor, min: float | None = None, max: float | None = None) -> Tensor:
-    """The nearest symmetric matrices whose eigenvalues lie between `min` and `max`."""
+def clamp_eigenvalues(
+    x: Tensor, min: float | Tensor | None = None, max: float | Tensor | None = None
+) -> Tensor:
+    """The nearest symmetric matrices whose eigenvalues lie between `min` and `max`.
+
+    So that rounding cannot undo it, the floor is `min` plus 4(√n + 1) ulps of the largest
+    eigenvalue. A bound that is a tensor broadcasts against the eigenvalues (..., n).
+    """
     if min is None and max is None:
         raise ValueError("Give min, max or both.")
-    if min is not None and max is not None and min > max:
+    if min is not None and max is not None and _exceeds(min, max):
         raise ValueError(f"min must not exceed max, got min={min} and max={max}.")
 
     def clamp(values: Tensor) -> Tensor:
-        return values.clamp(min, max)
+        raised = values
+        if min is not None and values.shape[-1]:
+            rough = values.clamp(min=min) if max is None else values.clamp(min=min).clamp(max=max)
+            ulp = torch.finfo(values.dtype).eps * rough.detach().abs().amax(-1, keepdim=True)
+            raised = values.clamp(min=min + 4 * (values.shape[-1] ** 0.5 + 1) * ulp)
+        return (raised if max is None else raised.clamp(max=max)).to(values.dtype)
 
-    def slope(low: Tensor, high: Tensor) -> Tensor:
-        gap = high - low
-        return torch.where(gap > 0, (clamp(high) - clamp(low)) / gap, clamp(low) == low)
+    return _spectral(x, clamp, None)
 
-    return _spectral(x, clamp, slope)
+
+def _exceeds(low: float | Tensor, high: float | Tensor) -> bool:
+    excess = low > high
+    # Under vmap a tensor has no truth value.
+    with suppress(RuntimeError):
+        return bool(excess.any()) if isinstance(excess, Tensor) else excess
+    return False
 
 
 def spd_distance(x: Tensor, y: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import SGD
 
 import torch_riemopt as ro
-from support import DOUBLE, METHODS, join_two_ranks, normal
+from support import DOUBLE, METHODS, join_ranks, normal
 
 STEPS = 4
 
@@ -142,7 +142,7 @@ FAULTY = [
 
 if __name__ == "__main__":
     rank, folder = int(sys.argv[1]), Path(sys.argv[2])
-    join_two_ranks(rank, folder)
+    join_ranks(rank, folder)
     seen = {
         "clean": [clean_run(*case) for case in CLEAN],
         "faulty": [faulty_run(*case) for case in FAULTY],

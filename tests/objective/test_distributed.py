@@ -7,12 +7,12 @@ import ranks
 import torch
 from torch.testing import assert_close
 
-from support import assert_same, on_two_ranks
+from support import assert_same, on_ranks
 
 
 @pytest.fixture(scope="module")
 def seen(tmp_path_factory):
-    return on_two_ranks(ranks.__file__, tmp_path_factory.mktemp("ranks"))
+    return on_ranks(ranks.__file__, tmp_path_factory.mktemp("ranks"))
 
 
 def test_ranks_stay_bitwise_equal(seen):

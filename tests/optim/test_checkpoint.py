@@ -164,56 +164,49 @@ def opened(version, name):
     return saved, resumed
 
 
-def stride(key, start, end):
-    if key == "metric":
-        # The share of a step that changes an SPD matrix's scale is one of the constants.
-        start, end = (matrix / matrix.det().sqrt() for matrix in (start, end))
-    return (end - start).flatten()
-
-
 @pytest.mark.parametrize("name", version_2.OPTIMIZERS)
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 def test_later_versions_and_their_pickled_models_still_open(version, name):
     saved, resumed = opened(version, name)
     network = saved["model"]
     before = {key: value.clone() for key, value in network.state_dict().items()}
     version_2.step(network, resumed, 8)
-    # These weights' steps followed other constants, which are no part of the format.
-    retuned = before.keys() if name == "StochasticMomentum" else set()
-    retuned -= set() if version == 2 else {"weight", "turn"}
     # Newton's differences of gradients magnify the rounding, which varies with torch's build.
     tolerance = 1e-4 if name == "RiemannianNewton" else 1e-6
     for key, value in network.state_dict().items():
-        if key in retuned:
-            step, pinned = (stride(key, before[key], end) for end in (value, saved["next"][key]))
-            assert step @ pinned >= 0.98 * step.norm() * pinned.norm()
-            assert pinned.norm() / 3 <= step.norm() <= 3 * pinned.norm()
+        if name == "StochasticMomentum" and version < 5:
+            # These steps followed another rule, which is no part of the format.
+            step, pinned = ((end - before[key]).flatten() for end in (value, saved["next"][key]))
+            assert step @ pinned >= 0.9 * step.norm() * pinned.norm()
+            assert pinned.norm() / 5 <= step.norm() <= 3 * pinned.norm()
         else:
             assert_close(value, saved["next"][key], atol=tolerance, rtol=0)
 
 
-def test_the_mean_squares_of_version_2_keep_their_meaning():
-    saved, resumed = opened(2, "StochasticMomentum")
+@pytest.mark.parametrize(("version", "beta", "of_points"), [(2, 0.99, 0.999), (4, 0.95, 0.95)])
+def test_old_moments_keep_their_meaning(version, beta, of_points):
+    saved, resumed = opened(version, "StochasticMomentum")
     migrated = resumed.state_dict()
     resumed.load_state_dict(migrated)
     assert_same(resumed.state_dict(), migrated)
-
-    def mean_square(state, fading, fading_of_points):
-        if "points" in state:
-            return state["points"][..., 0] / (1 - fading_of_points ** state["points"][..., 1])
-        square = state["scalars"][2] if "scalars" in state else state["square"]
-        return square / (1 - fading ** state["step"])
-
     for key, old in saved["optimizer"]["state"].items():
         new = migrated["state"][key]
-        assert_close(mean_square(new, 0.95, 0.95), mean_square(old, 0.99, 0.999))
-        for entry in old.keys() - {"points", "scalars", "square", "gradient_square"}:
-            assert_same(new[entry], old[entry])
+        square = old["scalars"][2] if "scalars" in old else old["square"]
+        square = square / (1 - beta**8)
+        if "points" in old:
+            square = old["points"][..., 0] / (1 - of_points**8)
+        assert new["step"] == 8
+        assert_close(new["second_moment"].flatten(), square.flatten())
+        assert_close(new["momentum"], old["momentum"] / (1 - 0.8**8))
 
 
-def test_version_3_opens_whole_and_keeps_its_age():
-    saved, resumed = opened(3, "StochasticMomentum")
-    migrated = resumed.state_dict()["state"]
-    for key, old in saved["optimizer"]["state"].items():
-        assert_same({entry: migrated[key][entry] for entry in old}, old)
-    assert {state["age"] for state in migrated.values() if "length" in state} == {9}
+def test_a_step_size_that_had_run_away_comes_back():
+    saved, resumed = opened(4, "StochasticMomentum")
+    for state in saved["optimizer"]["state"].values():
+        if "length" in state:
+            state["length"], state["gain"] = 1e9, 1e30
+    resumed.load_state_dict(saved["optimizer"])
+    first = batch_loss(saved["model"], 0)
+    for batch in range(40):
+        version_2.step(saved["model"], resumed, batch)
+    assert batch_loss(saved["model"], 0) < first and max(resumed.step_sizes().values()) <= 0.25

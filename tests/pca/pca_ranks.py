@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch.utils.data import TensorDataset
 
 import torch_riemopt as ro
-from support import join_two_ranks
+from support import join_ranks
 from torch_riemopt.pca import streamed
 
 DATA = (
@@ -19,7 +19,7 @@ DATA = (
 
 if __name__ == "__main__":
     rank, folder = int(sys.argv[1]), Path(sys.argv[2])
-    join_two_ranks(rank, folder)
+    join_ranks(rank, folder)
 
     def fit(data):
         found = ro.pca(data, 3, process_group=dist.group.WORLD)

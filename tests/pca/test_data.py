@@ -14,7 +14,7 @@ from sklearn.decomposition import PCA
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
 import torch_riemopt as ro
-from support import Operations, assert_same, normal, on_two_ranks, spd, write_mnist
+from support import Operations, assert_same, normal, on_ranks, spd, write_mnist
 from torch_riemopt.data import streams
 from torch_riemopt.pca import streamed
 
@@ -194,7 +194,7 @@ def test_a_stream_too_wide_for_one_pass(monkeypatch):
 
 
 def test_two_ranks_get_the_fit_of_all_samples(tmp_path):
-    first, second = on_two_ranks(pca_ranks.__file__, tmp_path)
+    first, second = on_ranks(pca_ranks.__file__, tmp_path)
     assert_same(first["fits"], second["fits"])
     reference = PCA(3, svd_solver="full").fit(pca_ranks.DATA)
     for variances, components in first["fits"]:

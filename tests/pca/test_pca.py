@@ -138,3 +138,13 @@ def test_data_larger_than_a_cache_agree_with_their_covariance(shape, offset, ord
     np.testing.assert_allclose(fit.explained_variance_ratio, variances / covariance.trace(), 1e-10)
     np.testing.assert_allclose(fit.mean, data.mean(0), 1e-12)
     assert np.linalg.norm(covariance @ vectors / variances - vectors) < 1e-9
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_equal_loadings_get_the_same_sign_on_every_route(seed):
+    torch.manual_seed(seed)
+    yes = (torch.rand(200, 1) < 0.4).double()
+    data = torch.cat([yes, 1 - yes, 0.3 * torch.randn(200, 3)], 1)
+    loader = torch.utils.data.DataLoader(data, batch_size=32, shuffle=True)
+    for given in (data, data.to_sparse(), data[torch.randperm(200)], loader):
+        assert ro.pca(given, 1).components[0, 0] > 0.6

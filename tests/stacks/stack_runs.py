@@ -17,7 +17,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
 import torch_riemopt as ro
-from support import join_two_ranks
+from support import join_ranks
 
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
 QUIET |= {"enable_model_summary": False, "accelerator": "cpu", "use_distributed_sampler": False}
@@ -94,7 +94,7 @@ def under_fsdp(rank, ranks, dtype=torch.float32):
     optimizer = ro.StochasticMomentum(model.parameters(), weight_decay=0.1)
     train(model, optimizer, range(8), rank, ranks)
     held = [t for state in optimizer.state.values() for t in state.values() if torch.is_tensor(t)]
-    assert all(hasattr(t, "to_local") or t.numel() == 3 for t in held)
+    assert all(hasattr(t, "to_local") or t.numel() == 1 for t in held)
     return values(model)
 
 
@@ -181,7 +181,7 @@ if __name__ == "__main__":
     rank, folder = int(sys.argv[1]), Path(sys.argv[2])
     os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE="2", LOCAL_WORLD_SIZE="2")
     os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT="0", OMP_NUM_THREADS="1")
-    join_two_ranks(rank, folder)
+    join_ranks(rank, folder)
     seen = sharded_runs(rank, folder) if can_shard() else {}
     for run in (under_ddp, under_accelerate, under_lightning, by_the_manual):
         seen[run.__name__] = run(rank, 2)

@@ -8,7 +8,7 @@ from stack_runs import resume, save_midway
 from torch.testing import assert_close
 
 import torch_riemopt as ro
-from support import assert_same, on_two_ranks, orthogonality_error
+from support import assert_same, on_ranks, orthogonality_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 sharding = pytest.mark.skipif(not stack_runs.can_shard(), reason="needs fully_shard")
@@ -27,7 +27,7 @@ def alone(folder):
 
 @pytest.fixture(scope="module")
 def seen(folder, alone):
-    first, second = on_two_ranks(stack_runs.__file__, folder)
+    first, second = on_ranks(stack_runs.__file__, folder)
     assert_same(first, second)
     return first
 

@@ -171,13 +171,11 @@ def test_a_non_finite_gradient_changes_nothing(steps, fault, index):
     assert_same((model.values(), optimizer.state_dict()), before)
 
 
-@pytest.mark.parametrize("manifold", [None, geoopt.PoincareBall(), geoopt.Sphere()])
+@pytest.mark.parametrize("manifold", [geoopt.Euclidean(1), geoopt.PoincareBall(), geoopt.Sphere()])
 def test_sparse_gradients_act_as_dense_ones(manifold):
     start, ends = torch.randn(9, 4) / 10, []
     for sparse in (False, True):
-        table = nn.Parameter(start.clone())
-        if manifold is not None:
-            table = geoopt.ManifoldParameter(manifold.projx(start.clone()), manifold)
+        table = geoopt.ManifoldParameter(manifold.projx(start.clone()), manifold)
         optimizer = ro.StochasticMomentum([table])
         for rows in torch.tensor([[0, 1, 1], [2, 3, 0], [4, 0, 0]]):
             optimizer.zero_grad()
@@ -186,7 +184,7 @@ def test_sparse_gradients_act_as_dense_ones(manifold):
             optimizer.step()
         ends.append(table.detach())
         moved = (table != before).any(1).nonzero().flatten().tolist()
-        assert moved == ([0, 1, 2, 3, 4] if manifold is None else [0, 4])
+        assert moved == [0, 4]
     assert_close(*ends)
 
 
@@ -305,7 +303,7 @@ def test_equal_shapes_go_as_one_batch_and_move_as_they_would_alone():
 
 def test_bad_arguments():
     x = nn.Parameter(torch.ones(2))
-    for options in ({"lr": -1}, {"lr": torch.ones(2)}, {"weight_decay": math.nan}):
+    for options in ({"lr": -1}, {"lr": torch.ones(2)}, {"weight_decay": math.nan}, {"momentum": 1}):
         with pytest.raises(ValueError, match=next(iter(options))):
             ro.StochasticMomentum([x], **options)
     with pytest.raises(TypeError, match=r"model.parameters\(\)"):
@@ -325,24 +323,6 @@ def test_autograd_sees_a_step_and_the_state_stays_writable():
         assert not any(torch.is_tensor(value) and value.is_inference() for value in state.values())
 
 
-def test_weights_that_stop_learning_their_length_move_as_they_would_beside_others():
-    def run(beside_a_slow_one):
-        fast, slow = (
-            geoopt.ManifoldParameter(torch.eye(9, 3, dtype=DOUBLE), geoopt.EuclideanStiefel())
-            for _ in range(2)
-        )
-        optimizer = ro.StochasticMomentum([fast, slow] if beside_a_slow_one else [fast])
-        for _ in range(40):
-            fast.grad = torch.arange(27, dtype=DOUBLE).square().sin().view(9, 3)
-            slow.grad = fast.grad * 0
-            optimizer.step()
-        return fast.detach(), optimizer.state[fast]["travel"]
-
-    (alone, travel), (beside, longer_travel) = run(False), run(True)
-    assert not torch.allclose(travel, longer_travel)
-    assert_close(alone, beside)
-
-
 @pytest.mark.parametrize("name", ["stiefel", "spd", "poincare"])
 def test_weights_of_different_ages_move_as_they_would_alone(name):
     start, _ = nearest_point_problem(name)
@@ -356,6 +336,30 @@ def test_weights_of_different_ages_move_as_they_would_alone(name):
             young.grad = gradient if step > 2 else None
             older.grad = gradient if beside_an_older_one else None
             optimizer.step()
-        return young.detach(), optimizer.state[young]["scalars"]
+        return young.detach(), optimizer.step_sizes()[young]
 
     assert_close(run(True), run(False))
+
+
+def test_step_sizes_are_those_of_the_last_step():
+    x, idle = nn.Parameter(torch.full((4,), 3.0)), nn.Parameter(torch.ones(2))
+    unit = geoopt.ManifoldParameter(torch.tensor([1.0, 0]), geoopt.SphereExact())
+    optimizer = ro.StochasticMomentum([x, idle, unit], lr=0.5, momentum=0.0)
+    assert optimizer.step_sizes() == {}
+    x.grad, unit.grad = torch.ones(4), torch.tensor([0.0, 7])
+    optimizer.step()
+    sizes = optimizer.step_sizes()
+    assert list(map(id, sizes)) == [id(x), id(unit)] and type(sizes[x]) is float
+    assert sizes[x] == pytest.approx(3 - x[0].item(), rel=1e-3)
+    assert sizes[unit] == pytest.approx(-unit[1].asin().item(), rel=1e-5)
+
+
+def test_repeated_skips_are_counted_and_blame_the_weights():
+    x = nn.Parameter(torch.ones(2))
+    x.grad, optimizer = torch.full((2,), math.nan), ro.StochasticMomentum([x])
+    with pytest.warns(RuntimeWarning) as said:
+        for _ in range(100):
+            optimizer.step()
+    assert "Check the data" in str(said[0].message) and said[0].filename == __file__
+    assert "100 steps" in str(said[-1].message) and "overflowed" in str(said[-1].message)
+    assert len(said) < 20

@@ -45,10 +45,10 @@ def test_every_manifold_survives_a_wild_rate(name):
 
 
 @pytest.mark.parametrize("distance", [1e-2, 1, 1e4])
-def test_plain_weights_find_their_own_length(distance):
+def test_plain_weights_find_their_own_step_size(distance):
     x, target = nn.Parameter(torch.zeros(10, 50)), distance * torch.randn(10, 50)
     scalar = nn.Parameter(torch.tensor(0.0))
-    train([x, scalar], lambda: (x - target).square().sum() + (scalar - distance) ** 2, 200)
+    train([x, scalar], lambda: (x - target).square().sum() + (scalar - distance) ** 2, 800)
     assert_close(x.detach(), target, atol=2e-3 * distance, rtol=0)
     assert scalar.item() == pytest.approx(distance, rel=2e-3)
 
@@ -89,8 +89,8 @@ def test_hyperbolic_momentum_moves_by_parallel_transport(manifold):
     start = manifold.expmap0(torch.tensor([[0, 1.2, 0]], dtype=DOUBLE))
     x = geoopt.ManifoldParameter(start.clone(), manifold)
     x.grad = torch.tensor([[0, 0, 1.0]], dtype=DOUBLE)
-    wanted = 0.2 * manifold.egrad2rgrad(start, x.grad.clone())
-    optimizer = ro.StochasticMomentum([x], lr=100.0)
+    wanted = manifold.egrad2rgrad(start, x.grad.clone())
+    optimizer = ro.StochasticMomentum([x], lr=300.0)
     optimizer.step()
     form = form_of(x, manifold)
     momentum = form.geometry.embed(form.point_of(x), optimizer.state[x]["momentum"])
@@ -175,7 +175,7 @@ def cosine_table(start):
         return (table @ table.mT - truth @ truth.mT).square().mean().sqrt().item()
 
     before = error()
-    train([table], loss, 250)
+    train([table], loss, 400)
     return before, error()
 
 
@@ -189,14 +189,14 @@ def test_good_unit_vectors_are_not_spoiled():
     assert after < before
 
 
-def test_a_length_still_grows_when_the_task_changes_late():
+def test_a_step_size_comes_down_and_rises_again_when_the_task_changes():
     layer = ro.orthogonal(nn.Linear(40, 8, bias=False))
-    near, far = layer.weight.detach().clone(), frame(40, 8, dtype=torch.float32).mT
-    optimizer = ro.StochasticMomentum(layer.parameters())
-    for target in [near] * 150 + [far] * 150:
-        layer.weight.grad = layer.weight.detach() - target + 1e-3 * torch.randn(8, 40)
-        optimizer.step()
-        if target is near:
-            early = optimizer.state[layer.weight]["scalars"][0].item()
-    assert early < 0.01 and optimizer.state[layer.weight]["scalars"][0] > 5 * early
-    assert (layer.weight - far).norm() < 0.1
+    optimizer, sizes = ro.StochasticMomentum(layer.parameters()), []
+    for steps in (400, 400):
+        target = frame(40, 8, dtype=torch.float32).mT
+        for _ in range(steps):
+            layer.weight.grad = layer.weight.detach() - target + 1e-2 * torch.randn(8, 40)
+            optimizer.step()
+            sizes.append(optimizer.step_sizes()[layer.weight])
+        assert (layer.weight - target).norm() < 0.1
+    assert sizes[399] < max(sizes[:400]) / 3 and max(sizes[400:]) > 1.5 * sizes[399]

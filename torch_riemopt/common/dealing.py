@@ -52,8 +52,8 @@ class Deal:
 
     def _exchange(self, outgoing: Tensor, sent: list[int], received: list[int]) -> Tensor:
         incoming = outgoing.new_empty(sum(received))
-        buffers = [torch.view_as_real(t) if t.is_complex() else t for t in (incoming, outgoing)]
-        dist.all_to_all_single(*buffers, received, sent, group=self._group)
+        into, out = (torch.view_as_real(t) if t.is_complex() else t for t in (incoming, outgoing))
+        dist.all_to_all_single(into, out, received, sent, group=self._group)
         return incoming
 
     def gather(self) -> Columns:

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
-from functools import cache, partial, wraps
-from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
+from functools import cache, partial
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-Arguments, Returned = ParamSpec("Arguments"), TypeVar("Returned")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _at_least_single = cache(partial(torch.promote_types, torch.float32))
 
@@ -60,8 +60,7 @@ class ProductPrecision(NamedTuple):
 
 
 def full_products() -> AbstractContextManager[None]:
-    now = ProductPrecision.current()
-    if now.is_full:
+    if torch.compiler.is_compiling() or (now := ProductPrecision.current()).is_full:
         return nullcontext()
     return ProductPrecision(now.overall and "highest", ("ieee",) * len(_BACKENDS)).in_force()
 
@@ -76,15 +75,25 @@ def full_precision(devices: Iterable[torch.device]) -> ExitStack:
     return stack
 
 
-def with_full_products(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    @wraps(function)
-    def precise(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
-        with full_products():
-            return function(*args, **kwargs)
-
-    return precise
+def uncompiled(function: Function) -> Function:
+    """Hides from `torch.compile` a function that decides on the host."""
+    # Unlike `torch.compiler.disable`, this does not load the compiler on import.
+    return cast(Function, torch._disable_dynamo(function))
 
 
-def uncompiled(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Hides from `torch.compile` a function that decides on the host, and loads nothing."""
-    return cast(Callable[Arguments, Returned], torch._disable_dynamo(function))
+@contextmanager
+def full_convolutions() -> Iterator[None]:
+    """cuDNN's convolutions keep three digits by default, far below the rounding that we expect."""
+    cudnn: Any = torch.backends.cudnn
+    try:
+        allowed = cudnn.allow_tf32
+    except RuntimeError:
+        # The user has chosen a precision through torch's newer switches.
+        allowed = False
+    try:
+        if allowed:
+            cudnn.allow_tf32 = False
+        yield
+    finally:
+        if allowed:
+            cudnn.allow_tf32 = True

@@ -70,3 +70,10 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
     return value
+
+
+def limits(**given: float | None) -> None:
+    """Tolerances and times, which may be absent or infinite."""
+    for name, limit in given.items():
+        if limit is not None and limit != math.inf:
+            non_negative(name, limit)

@@ -60,7 +60,7 @@ class Members:
                 self._warn(
                     f"{self.name(param)} has a `manifold` attribute, but is no "
                     "geoopt.ManifoldParameter, so it is trained as a plain weight. Use "
-                    "torch_riemopt.constrain with a geoopt manifold, or its own library's optimizer."
+                    "torch_riemopt.constrain with a geoopt manifold, or that library's optimizer."
                 )
         gone = [param for param in before if param not in self.constraints]
         new = [param for param in self.constraints if param not in before]

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any, ClassVar, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from ..common import validate
@@ -17,7 +17,7 @@ from ..geometry.space import OffManifold, Space
 from ..line_search import LineSearch
 from ..objective.audit import Audit
 from ..objective.closure import Closure, require_callable
-from ..objective.distributed import SharedClosure, several_ranks
+from ..objective.distributed import OTHER_PARAMETERS, SharedClosure, several_ranks
 from ..objective.iterate import Iterate
 from ..objective.objective import Objective
 from ..objective.preconditioner import Preconditioner
@@ -45,17 +45,22 @@ class RiemannianOptimizer(ManifoldOptimizer):
     _preconditioner: Callable[[list[Tensor]], Any] | None = None
     _warned: frozenset[str] = frozenset()
 
-    def __init__(self, arguments: dict[str, Any]) -> None:
-        """`arguments` are the `locals()` of a method's constructor; see `options.py`."""
-        self._process_group = arguments["process_group"]
-        self._preconditioner = arguments.get("preconditioner")
-        if self._preconditioner is not None and not callable(self._preconditioner):
+    def __init__(
+        self,
+        params: ParamsT,
+        given: options.Options,
+        module: nn.Module | None,
+        process_group: Any,
+        preconditioner: Callable[[list[Tensor]], Any] | None = None,
+    ) -> None:
+        self._process_group, self._preconditioner = process_group, preconditioner
+        if preconditioner is not None and not callable(preconditioner):
             raise TypeError("preconditioner must be a function from a list of tensors to another.")
-        if arguments.get("line_search", ...) is None:
-            arguments = arguments | {"line_search": self._default_search}
+        if "line_search" in given and given["line_search"] is None:
+            given = given | options.Options(line_search=self._default_search)
         # Nothing reads "momentum", but OneCycleLR and CyclicLR refuse an optimizer without it.
-        defaults = options.checked(arguments) | {"published": False, "momentum": 0.0}
-        super().__init__(arguments["params"], defaults, arguments["module"])
+        defaults = options.checked(given) | {"published": False, "momentum": 0.0}
+        super().__init__(params, defaults, module)
 
     def _iterate(self, objective: Objective, here: Iterate, memory: Any) -> Iterate:
         """One iteration from `here`. Updates `memory`, or raises `NoProgress`."""
@@ -71,7 +76,7 @@ class RiemannianOptimizer(ManifoldOptimizer):
 
     @classmethod
     def _published(cls: type[Method], params: ParamsT, options: dict[str, Any]) -> Method:
-        optimizer = cls(params, **options)  # type: ignore[arg-type]
+        optimizer = cls(params, **options)
         for each in (optimizer.defaults, *optimizer.param_groups):
             each["published"] = True
         return optimizer
@@ -159,6 +164,8 @@ class RiemannianOptimizer(ManifoldOptimizer):
         state = self.state.get(checkpoint.KEY, {})
         with torch.no_grad():
             objective = self._objective(function, trained)
+            if state and state["x"].device != objective.space.device:
+                state = checkpoint.copied(state, objective.space.device)
             with full_precision([objective.space.device, torch.device("cpu")]):
                 run = Run(
                     self._iterate,
@@ -188,6 +195,8 @@ class RiemannianOptimizer(ManifoldOptimizer):
         times, and must use the same data each time. If it returns None, the step is skipped.
         """
         trained = self._trained()
+        if several_ranks() and not self._params:
+            raise ValueError(OTHER_PARAMETERS)
         if closure is None and not trained:
             # This is how torch.distributed.checkpoint asks for the state to be created.
             return None

@@ -22,18 +22,18 @@ KEY: Any = "run"
 _ADDED_IN_2 = {"RGMM": {"minibatch": None}, "RiemannianBB": {"minibatch": None}}
 
 
-def _copy(value: Any, device: torch.device | None = None) -> Any:
+def copied(value: Any, device: torch.device | None = None) -> Any:
     if isinstance(value, Tensor):
         return value.detach().to(device, copy=True)
     if isinstance(value, dict):
-        return {key: _copy(entry, device) for key, entry in value.items()}
+        return {key: copied(entry, device) for key, entry in value.items()}
     if isinstance(value, list):
-        return [_copy(entry, device) for entry in value]
+        return [copied(entry, device) for entry in value]
     return value
 
 
 def export(state_dict: dict[str, Any], kind: str, params: Sequence[Tensor]) -> dict[str, Any]:
-    saved = _copy(state_dict)
+    saved = copied(state_dict)
     shapes = [list(param.shape) for param in params]
     keys = [key for group in saved["param_groups"] for key in group["params"]]
     run, saved["state"] = saved["state"].get(KEY), {key: {KEY: ()} for key in keys}
@@ -44,7 +44,7 @@ def export(state_dict: dict[str, Any], kind: str, params: Sequence[Tensor]) -> d
         group.update(stamp(kind), shapes=shapes)
         if (search := group.get("line_search")) is not None:
             origin = {"name": type(search).__name__, "module": type(search).__module__}
-            group["line_search"] = (origin, _copy(vars(search)))
+            group["line_search"] = (origin, copied(vars(search)))
     return {**saved, **stamp(kind), "shapes": shapes}
 
 
@@ -53,7 +53,7 @@ def restore(
 ) -> dict[str, Any]:
     """A copy of `saved` that torch's `load_state_dict` can take. `search` is the one in use."""
     version = checked_version(saved, kind)
-    groups = _copy(saved["param_groups"])
+    groups = copied(saved["param_groups"])
     if version == 1:
         run = saved["state"].get(KEY)
         for group in groups:
@@ -70,7 +70,7 @@ def restore(
             origin, fields = group["line_search"]
             group["line_search"] = _line_search(origin, fields, search)
     device = next((param.device for param in params if param.requires_grad), None)
-    return {"param_groups": groups, "state": {KEY: _copy(run, device)} if run else {}}
+    return {"param_groups": groups, "state": {KEY: copied(run, device)} if run else {}}
 
 
 def _require_shapes(saved: list[list[int]], params: Sequence[Tensor]) -> None:

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..objective.objective import Rider
+
 Kind = TypeVar("Kind", bound="Memory")
 
 
@@ -31,8 +33,8 @@ class Memory:
         """What still holds once someone else has written the parameters."""
         return type(self)(step=self.step)
 
-    def watched(self) -> Tensor | None:
-        """A vector whose products with the first gradient of a step will be needed."""
+    def rider(self) -> Rider | None:
+        """What the method will need to know about the first gradient of a step."""
         return None
 
     def saved(self) -> dict[str, Any]:

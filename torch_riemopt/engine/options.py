@@ -1,14 +1,43 @@
-"""The check of each option of the closure optimizers, by its name."""
+"""The options of the closure optimizers, and the check of each."""
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypedDict
+
+from torch import Tensor
 
 from ..common.validate import choice, count, finite, non_negative, positive, rate, within
 from ..line_search import LineSearch
 
 _Check = Callable[[str, Any], Any]
+
+
+class Options(TypedDict, total=False):
+    """What a method keeps in its groups. Each has only some."""
+
+    lr: float | Tensor
+    weight_decay: float
+    max_iter: int
+    line_search: LineSearch | None
+    initial_step: float | None
+    minibatch: bool | None
+    bb_rule: str
+    min_step: float | None
+    max_step: float | None
+    c1: float
+    c2: float
+    history_size: int
+    max_inner: int | None
+    initial_radius: float
+    lipschitz: float | None
+    strong_convexity: float
+    coupling: str
+    zeta: float
+    search_rounds: int
+    optimum: float | None
+    quasi_convexity: float
+    restart_constant: float
 
 
 def _optional(check: _Check) -> _Check:
@@ -49,9 +78,9 @@ CHECKS: dict[str, _Check] = {
 _ORDERED = (("min_step", "max_step"), ("c1", "c2"), ("strong_convexity", "lipschitz"))
 
 
-def checked(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Those of a constructor's `arguments` that are options, as plain values."""
-    options = {n: CHECKS[n](n, value) for n, value in arguments.items() if n in CHECKS}
+def checked(given: Options) -> dict[str, Any]:
+    """The options as plain values."""
+    options = {name: CHECKS[name](name, value) for name, value in given.items()}
     for low, high in _ORDERED:
         if options.get(low) and options.get(high) and options[low] > options[high]:
             raise ValueError(

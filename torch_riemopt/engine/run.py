@@ -67,8 +67,8 @@ class Run:
         sound = self._resumed and not objective.space.drifts_from_outside
         position = self._origin if sound else objective.space.settle(self._origin)
         self._settled = position is self._origin
-        watched = self._memory.watched() if self._same_space else None
-        here = self.here = objective.start(position, watched)
+        rider = self._memory.rider() if self._same_space else None
+        here = self.here = objective.start(position, rider)
         if here is None:
             return
         if not math.isfinite(here.loss + here.grad_norm):

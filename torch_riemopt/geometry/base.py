@@ -41,6 +41,11 @@ class Geometry(abc.ABC):
         """Whether the manifold can move from under its points."""
         return any(k.requires_grad for k in self.curvature_parameters())
 
+    @property
+    def is_hyperbolic(self) -> bool:
+        """Whether it is a model of constant curvature that can be negative."""
+        return any(part.is_hyperbolic for part in self.built_on())
+
     def curvature_parameters(self) -> list[Tensor]:
         return [k for part in self.built_on() for k in part.curvature_parameters()]
 

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ..common.matrix import copy_each_
-from .base import Point
 from .form import Form
 
 
@@ -19,7 +18,7 @@ class Block:
         self.real_sizes = [param.numel() * (2 if param.is_complex() else 1) for param in params]
         self.size = sum(self.real_sizes)
         # Then one call does what would take a call for each parameter.
-        self._uniform = len({param.shape for param in params}) == 1
+        self.uniform = len({param.shape for param in params}) == 1
         self.dtype = torch.promote_types(params[0].dtype, torch.float32)
         self._flat_dtype = flat_dtype
         self._sizes = [param.numel() for param in params]
@@ -58,7 +57,7 @@ class Block:
         """The flat stretch, from a dense tensor for each parameter."""
         if len(tensors) == 1:
             flat = tensors[0].reshape(-1)
-        elif self._uniform:
+        elif self.uniform:
             flat = torch.stack(list(tensors)).reshape(-1)
         else:
             flat = torch.cat([tensor.reshape(-1) for tensor in tensors])
@@ -66,47 +65,12 @@ class Block:
             flat = torch.view_as_real(flat.resolve_conj()).reshape(-1)
         return flat if flat.dtype == self._flat_dtype else flat.to(self._flat_dtype)
 
-    def scale_each(self, flat: Tensor, factors: list[float], out: Tensor) -> None:
-        if self._uniform:
-            rows = len(factors), -1
-            torch.mul(flat.view(rows), flat.new_tensor(factors)[:, None], out=out.view(rows))
-        else:
-            torch._foreach_mul_(out.copy_(flat).split(self.real_sizes), factors)
-
-    def dot_each(self, u: Tensor, v: Tensor) -> Tensor:
-        if self._uniform and len(self.params) > 1:
-            rows = len(self.params), -1
-            return torch.linalg.vecdot(u.view(rows), v.view(rows))
-        return torch.stack(list(map(torch.dot, u.split(self.real_sizes), v.split(self.real_sizes))))
-
-    def measure_pair(
-        self, p: Point, q: Point, g: Tensor, step: Tensor, before: Tensor
-    ) -> list[Tensor]:
-        """For each parameter Σs², Σy², ⟨g,s⟩ and ⟨s,y⟩, holding one of s and y at a time."""
-        geometry = self.geometry
-
-        def moved(v: Tensor) -> Tensor:
-            return self.flatten(geometry.transport(p, q, self.unflatten(v)))
-
-        s = moved(step)
-        ss = self.dot_each(s, s)
-        # Such a transport is a projection at most, which a product with a tangent vector ignores.
-        s = step if geometry.orthonormal else self.flatten(geometry.lower(q, self.unflatten(s)))
-        minus_y = moved(before)
-        minus_y = minus_y - g if minus_y.data_ptr() == before.data_ptr() else minus_y.sub_(g)
-        return [
-            ss,
-            self.dot_each(minus_y, minus_y),
-            self.dot_each(g, s),
-            -self.dot_each(s, minus_y),
-        ]
-
     def pieces(self, batch: Tensor) -> list[Tensor]:
         """One tensor for each parameter, in its shape."""
         batch = batch.mT if self._transposed else batch
         if self._as_stored:
             return [batch]
-        if self._uniform:
+        if self.uniform:
             return list(batch.reshape(len(self.params), *self.params[0].shape).unbind())
         pieces = batch.reshape(-1).split(self._sizes)
         return [piece.view(p.shape) for piece, p in zip(pieces, self.params, strict=True)]

@@ -36,6 +36,10 @@ class Lorentz(Geometry):
     manifold: geoopt.Lorentz
     framed = True
 
+    @property
+    def is_hyperbolic(self) -> bool:
+        return True
+
     def unit(self, p: Point) -> Tensor:
         return unit_of_curved_space(p.factor, p.x[..., 1:])
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .base import Point
+from .batch import batch_key, grouped
 from .block import Block
 from .form import Form, drift, is_rounding, tolerance
 
@@ -50,13 +51,8 @@ class Space:
         #: Longer steps would overflow when squared.
         self.longest_step = 1e-3 * math.sqrt(min(max(f.max, 1e38) for f in precisions))
 
-        batches: dict[Any, tuple[Form, list[Tensor]]] = {}
-        for param, form in zip(params, forms, strict=True):
-            shape = None if form.plain else (form.shape, form.transposed)
-            alone = None if form.geometry.built_in else id(param)
-            key = form.geometry, shape, param.dtype, alone
-            batches.setdefault(key, (form, []))[1].append(param)
-        self.blocks = [Block(form, members, self.dtype) for form, members in batches.values()]
+        batches = grouped(zip(params, forms, strict=True), lambda pair: batch_key(*pair))
+        self.blocks = [Block(alike[0][1], [p for p, _ in alike], self.dtype) for alike in batches]
         curvatures = {id(k) for form in forms for k in form.geometry.curvature_parameters()}
         self.learns_curvature = any(id(param) in curvatures for param in params)
         #: Whether another optimizer may move a manifold from under its points.
@@ -105,21 +101,11 @@ class Space:
             ]
         )
 
-    def _parts(self, *flats: Tensor) -> Any:
+    def by_block(self, *flats: Tensor) -> Any:
+        """Each block, with its stretch of each of the `flats`."""
         if self._only:
             return [(self._only, *flats)]
         return zip(self.blocks, *(flat.split(self._block_sizes) for flat in flats), strict=True)
-
-    def scale_each(self, v: Tensor, factors: Any) -> Tensor:
-        """`v` with each parameter's part multiplied by its entry of the array `factors`."""
-        result = torch.empty_like(v)
-        for (block, part, out), (_, own) in zip(self._parts(v, result), self._members, strict=True):
-            block.scale_each(part, factors[own].tolist(), out)
-        return result
-
-    def dot_each(self, u: Tensor, v: Tensor) -> Tensor:
-        """The plain dot product of each parameter's parts."""
-        return _cat([block.dot_each(a, b) for block, a, b in self._parts(u, v)])
 
     def noise(self, count: int) -> Tensor:
         """Gaussian rows, the same at each call and on each rank."""
@@ -134,10 +120,6 @@ class Space:
         for v in values:
             found += islice(numbers, v.numel()) if isinstance(v, Tensor) else [float(v)]
         return found
-
-    def by_parameter(self, numbers: list[float]) -> list[list[float]]:
-        count = len(self.params)
-        return [numbers[start : start + count] for start in range(0, len(numbers), count)]
 
     def split(self, flat: Tensor) -> list[Tensor]:
         if self._only:
@@ -212,7 +194,7 @@ class Space:
 
     def sensitivity(self, position: Position, egrad: Tensor) -> Tensor:
         """Σ|xᵢ ∂f/∂xᵢ|."""
-        pairs = zip(self._parts(egrad), position, strict=True)
+        pairs = zip(self.by_block(egrad), position, strict=True)
         sums = [(block.flatten(p.x) * part).abs_().sum() for (block, part), p in pairs]
         return sum(sums[1:], sums[0])
 
@@ -226,14 +208,6 @@ class Space:
         if rows.shape[0] * others.numel() < _SMALL_GRAM:
             return torch.linalg.vecdot(rows.unsqueeze(1), others)
         return torch.nn.functional.linear(rows, others)
-
-    def measure_pair(
-        self, start: Position, end: Position, g: Tensor, step: Tensor, before: Tensor
-    ) -> list[Tensor]:
-        """For each parameter Σs², Σy², ⟨g,s⟩ and ⟨s,y⟩, with one block's s and y at a time."""
-        parts = zip(self._parts(g, step, before), start, end, strict=True)
-        sums = [block.measure_pair(p, q, *own) for (block, *own), p, q in parts]
-        return [_cat(list(parts)) for parts in zip(*sums, strict=True)]
 
     def gradient(self, position: Position, egrad: Tensor) -> Tensor:
         return self._join(self._each("gradient", position, self.split(egrad)))
@@ -279,12 +253,6 @@ class Space:
 
     def transport(self, start: Position, end: Position, v: Tensor) -> Tensor:
         return self._join(self._each("transport", start, end, self.split(v)))
-
-    def transport_(self, start: Position, end: Position, v: Tensor) -> Tensor:
-        """`transport` in place."""
-        for (block, part), p, q in zip(self._parts(v), start, end, strict=True):
-            part.copy_(block.flatten(block.geometry.transport(p, q, block.unflatten(part))))
-        return v
 
     def parallel(self, start: Position, end: Position, v: Tensor) -> Tensor:
         return self._join(self._each("parallel", start, end, self.split(v)))

@@ -21,6 +21,10 @@ class Stereographic(Geometry):
     manifold: geoopt.Stereographic
     framed = True
 
+    @property
+    def is_hyperbolic(self) -> bool:
+        return not isinstance(self.manifold, geoopt.SphereProjection)
+
     def unit(self, p: Point) -> Tensor:
         return unit_of_curved_space(self.manifold.k.abs().rsqrt().to(p.x.dtype), p.x)
 

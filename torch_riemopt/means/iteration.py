@@ -22,7 +22,7 @@ _TYPICAL_ERROR = 1e-3
 _MOST_UPDATES = 20
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
+def frobenius(a: Tensor, b: Tensor) -> Tensor:
     return (a.conj() * b).real.sum((-2, -1), keepdim=True)
 
 
@@ -38,7 +38,7 @@ def _curvature(half_gap: Tensor) -> Tensor:
     return gap
 
 
-class _Expansion:
+class Expansion:
     """The gradient of ½ Σ wₖ δ²(X, Aₖ) at one point, and its derivative."""
 
     def __init__(self, whitened: Tensor, weights: Tensor, target: float, by_svd: bool) -> None:
@@ -53,7 +53,7 @@ class _Expansion:
         self.by_svd = by_svd
         self._each, halves = vectors.mH.contiguous(), halves[..., None]
         self.descent = _sum_of_products(self._each, self._each * (2 * weights * halves))
-        self.residual = torch.sqrt(_dot(self.descent, self.descent))
+        self.residual = torch.sqrt(frobenius(self.descent, self.descent))
         self._halves, self._weights = halves, weights
         spread = abs(halves[..., :1, :] - halves[..., -1:, :])
         #: The Hessian's eigenvalues lie between 1 and this, so the inverses of true steps do too.
@@ -97,7 +97,7 @@ class _Advance(NamedTuple):
     final_residual: Tensor | None
 
 
-def _advance(local: _Expansion, step: Tensor | None, target: float) -> _Advance:
+def _advance(local: Expansion, step: Tensor | None, target: float) -> _Advance:
     """BB steps for as long as `local` holds. The first is `step`, or the exact one if None."""
     # The move is no longer than the gradient, so the update errs by under bound·residual²/2.
     # Unless that is negligible a fresh gradient follows, and corrects what float32 gets wrong.
@@ -109,10 +109,10 @@ def _advance(local: _Expansion, step: Tensor | None, target: float) -> _Advance:
     move, descent = torch.zeros_like(local.descent), local.descent
     for _ in range(_MOST_UPDATES):
         bent = hessian(descent)
-        quotient = local.clipped(square / _dot(descent, bent))
+        quotient = local.clipped(square / frobenius(descent, bent))
         step = quotient if step is None else step
         move, descent = move + step * descent, descent - step * bent
-        step, square = quotient, _dot(descent, descent)
+        step, square = quotient, frobenius(descent, descent)
         if (square <= enough).all() or (not last and _is_far(move).any()):
             break
     assert step is not None
@@ -122,7 +122,7 @@ def _advance(local: _Expansion, step: Tensor | None, target: float) -> _Advance:
 def _is_far(move: Tensor) -> Tensor:
     # This bounds the largest eigenvalue more tightly than the Frobenius norm does.
     squared = move @ move
-    return _dot(squared, squared) > _REACH**4
+    return frobenius(squared, squared) > _REACH**4
 
 
 def barzilai_borwein(
@@ -131,7 +131,7 @@ def barzilai_borwein(
     """For the matrices CCᵀ with C in `factors`: the best G, its residual, and its noise."""
     root = _start(factors, weights)
     whitened = torch.linalg.solve_triangular(root[..., None, :, :], factors, upper=False)
-    local = _Expansion(whitened, weights, target, by_svd=False)
+    local = Expansion(whitened, weights, target, by_svd=False)
     best, least, step, idle = root, local.residual, None, 0
     for _ in range(max_iter):
         if (least <= target).all() or idle > _PATIENCE:
@@ -144,9 +144,9 @@ def barzilai_borwein(
             return root, final_residual, local.noise
 
         whitened = ((vectors / half) @ vectors.mH)[..., None, :, :] @ whitened
-        before, local = local.descent, _Expansion(whitened, weights, target, local.by_svd)
+        before, local = local.descent, Expansion(whitened, weights, target, local.by_svd)
         if (far := _is_far(move)).any():
-            secant = _dot(move, move) / _dot(move, before - local.descent)
+            secant = frobenius(move, move) / frobenius(move, before - local.descent)
             step = torch.where(far, local.clipped(secant), step)
         better = local.residual < least
         idle = 0 if (better & (least > target)).any() else idle + 1

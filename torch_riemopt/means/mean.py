@@ -8,9 +8,11 @@ from torch import Tensor
 
 from ..common import validate
 from ..common.matrix import cholesky_or_nan, float64_device, sym
+from ..common.precision import full_precision
 from ..common.threads import threads_for
 from ..data import streams
 from ..data.arrays import as_tensor
+from .implicit import ImplicitMean
 from .iteration import barzilai_borwein
 
 #: In units of eps·√n, the eigenvalue of a correlation matrix below which it counts as singular.
@@ -18,14 +20,19 @@ _SINGULAR = 4
 
 
 def karcher_mean(
-    matrices: Any, weights: Any = None, *, tol: float | None = None, max_iter: int = 200
+    matrices: Any,
+    weights: Any = None,
+    *,
+    tol: float | None = None,
+    max_iter: int = 200,
+    differentiable: bool | None = None,
 ) -> Tensor:
     """The point of least squared affine-invariant distance: (..., m, n, n) to (..., n, n).
 
     Iannazzo and Porcelli, "The Riemannian Barzilai-Borwein method with nonmonotone line search and
     the matrix geometric mean computation", section 5. While the steps are short, the gradient is
     updated to first order, which saves most of the eigendecompositions. Each mean of a batch takes
-    its own steps. It warns if it did not converge, and is not differentiable.
+    its own steps. It warns if it did not converge.
 
     Args:
         matrices: a tensor, array, list, `Dataset` or `DataLoader`; real or complex Hermitian.
@@ -34,8 +41,25 @@ def karcher_mean(
             the true mean. By default 1e-8 in float64 and 1e-5 in float32, or the rounding error of
             the residual if that is larger.
         max_iter: the most times that the gradient is computed afresh after the first.
+        differentiable: whether the result has gradients to `matrices` and `weights`. They come
+            from the optimality condition, and need no memory of the iterations. None is False,
+            but warns if that cuts a graph.
     """
+    if differentiable not in (None, True, False):
+        raise ValueError(f"differentiable must be True, False or None, got {differentiable!r}.")
+    inputs = [_with_graph(matrices), _with_graph(weights)]
+    matrices = matrices if inputs[0] is None else inputs[0]
+    weights = weights if inputs[1] is None else inputs[1]
+    has_graph = any(each is not None for each in inputs)
+    if has_graph and differentiable is None:
+        warnings.warn(
+            "karcher_mean got tensors that require a gradient, but its result is detached. Pass "
+            "differentiable=True for gradients, or differentiable=False if that is meant.",
+            stacklevel=2,
+        )
     if streams.is_stream("matrices", matrices):
+        if differentiable:
+            raise ValueError("differentiable=True needs matrices as a tensor or a list of tensors.")
         parts = list(streams.batches("matrices", matrices, complex_ok=True))
         matrices = torch.cat(parts) if parts else parts
     matrices = as_tensor("matrices", matrices, complex_ok=True)
@@ -45,11 +69,13 @@ def karcher_mean(
         raise ValueError(
             f"matrices must be non-empty with shape (..., m, n, n), got {tuple(matrices.shape)}."
         )
-    target = tol or (1e-8 if torch.finfo(matrices.dtype).bits == 64 else 1e-5)
+    # Finite differences, by which gradients are checked, need more digits.
+    in_double = 1e-11 if differentiable else 1e-8
+    target = tol or (in_double if torch.finfo(matrices.dtype).bits == 64 else 1e-5)
     device = float64_device(matrices.device)
     # A few eigendecompositions of each matrix are most of the work.
     threads = threads_for(matrices.numel() * (10 * matrices.shape[-1] + 5000), device)
-    with threads, torch.autocast(device.type, enabled=False), torch.inference_mode():
+    with threads, full_precision([device]), torch.inference_mode():
         data = matrices.to(device).to(torch.promote_types(matrices.dtype, torch.float64))
         factors = _checked_factors(data, torch.finfo(matrices.dtype).eps)
         shares = _checked_weights(weights, data.real)
@@ -62,7 +88,31 @@ def karcher_mean(
             RuntimeWarning,
             stacklevel=2,
         )
+    if has_graph and differentiable:
+        given, weighted = inputs
+        data = data.clone() if given is None else given.to(device).to(data.dtype)
+        shares = shares.clone()
+        if weighted is not None:
+            weighted = weighted.to(device).to(shares.dtype)
+            shares = (weighted / weighted.sum(-1, keepdim=True))[..., None, None]
+        mean = ImplicitMean.apply(data, shares, root.clone())
     return mean.to(matrices.dtype, copy=True).to(matrices.device)
+
+
+def _with_graph(data: Any) -> Tensor | None:
+    """`data` as one tensor, if autograd is following any of it."""
+    if isinstance(data, list | tuple):
+        parts = list(map(_with_graph, data))
+        if (like := next((part for part in parts if part is not None), None)) is None:
+            return None
+        tensors = [
+            torch.as_tensor(each, dtype=like.dtype, device=like.device) if part is None else part
+            for each, part in zip(data, parts, strict=True)
+        ]
+        # `as_tensor` explains what is wrong with parts that differ.
+        return torch.stack(tensors) if len({each.shape for each in tensors}) == 1 else None
+    followed = isinstance(data, Tensor) and data.requires_grad and torch.is_grad_enabled()
+    return data if followed else None
 
 
 def _checked_factors(matrices: Tensor, eps: float) -> Tensor:

@@ -143,12 +143,6 @@ class Closure:
         self._mark_used(used)
         return flat
 
-    def share(self, flat: Tensor) -> None:
-        """Frees the parameters' gradients, by making them views of their `flat` copy."""
-        for param, piece in zip(self.space.params, self.space.pieces(flat), strict=True):
-            if param.grad is not None and param.dtype == piece.dtype:
-                param.grad = piece
-
     def _mark_used(self, used: Sequence[bool]) -> None:
         if self.unused:
             self.unused = {index for index in self.unused if not used[index]}

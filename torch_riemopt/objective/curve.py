@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from ..status import NoProgress, Status
@@ -126,32 +125,3 @@ class Curve:
         """The pair of the accepted step."""
         assert self.end.secant is not None
         return self.end.secant
-
-
-class LeanCurve(Curve):
-    """Keeps no secant pair, only the sums of squares of s and of y for each parameter."""
-
-    squares: list[list[float]]
-    _arrived: tuple[Iterate, float | None] | None = None
-
-    def _arrive(self, step: float, vector: Tensor, trial: Iterate) -> float | None:
-        if math.isnan(trial.loss):
-            return None
-        if self._arrived is None or self._arrived[0] is not trial:
-            self._arrived = trial, self._measure(vector, trial)
-        return self._arrived[1]
-
-    def _measure(self, vector: Tensor, trial: Iterate) -> float | None:
-        objective, space = self._objective, self._objective.space
-        old, new = self.start.position, trial.position
-        objective.backward(trial)
-        objective.closure.share(trial.egrad)
-        sums = [space.sensitivity(new, trial.egrad)]
-        g = trial.egrad = trial.gradient = space.gradient(new, trial.egrad)
-        sums.append(torch.dot(g, space.lower(new, g)))
-        sums += space.measure_pair(old, new, g, vector, self.start.gradient)
-        sensitivity, gg, *each = space.fetch(*sums)
-        *self.squares, gs, sy = space.by_parameter(each)
-        trial.rounding = objective.rounding.estimate(trial, sensitivity)
-        trial.grad_norm = objective.root(trial, g, gg)
-        return sum(gs) - sum(sy) / 2 if math.isfinite(trial.grad_norm) else None

@@ -1,6 +1,7 @@
 """One loss shared by several processes."""
 
 import math
+import zlib
 from collections.abc import Callable, Sequence
 from itertools import compress
 from typing import Any
@@ -15,6 +16,12 @@ from .closure import Closure
 from .replay import Replay, is_writable
 
 _ELSEWHERE = "The closure raised an error on another rank; see its traceback."
+OTHER_PARAMETERS = (
+    "The ranks have given this optimizer different parameters, as ZeroRedundancyOptimizer does, "
+    "but a line search needs all of them on every rank. Construct it directly, or shard the state "
+    "of torch_riemopt.StochasticMomentum."
+)
+_SIGNATURE_BITS = 16
 
 
 def several_ranks() -> bool:
@@ -94,16 +101,28 @@ class SharedClosure(Closure):
         self._in_step = True
         return message[:size] / dist.get_world_size(self._group)
 
+    def _signature(self) -> list[int]:
+        """Bits that differ between ranks that train different parameters."""
+        if self.loss_evaluations > 1:
+            return [0] * _SIGNATURE_BITS
+        own = set(self.space.params)
+        places = [param in own for wrapper in self._wrappers for param in wrapper.parameters()]
+        code = zlib.crc32(repr((self.space.sizes, places)).encode())
+        return [code >> bit & 1 for bit in range(_SIGNATURE_BITS)]
+
     def loss(self) -> float | None:
         def local() -> Tensor:
             try:
                 value = self._call()
             except torch.linalg.LinAlgError:
                 value = math.nan
-            flags = [value is None, self.refusal is not None]
+            flags = [value is None, self.refusal is not None, *self._signature()]
             return torch.tensor([float(value or 0.0), *flags], dtype=self.space.dtype, device="cpu")
 
-        value, skipped, refused = self._average(local, 3).tolist()
+        value, skipped, refused, *bits = self._average(local, 3 + _SIGNATURE_BITS).tolist()
+        if not set(bits) <= {0, 1}:
+            self._in_step = False
+            raise ValueError(OTHER_PARAMETERS)
         if refused and self.refusal is None:
             self.refusal = RuntimeError(_ELSEWHERE)
         if self.loss_evaluations == 1:

@@ -20,6 +20,16 @@ class Secant(NamedTuple):
     sy: float
     yy: float
 
+    @property
+    def across(self) -> float:
+        """The square of the part of g that is orthogonal to s."""
+        return self.gg - self.gs / self.ss * self.gs
+
+    def plane_minimum(self, step: float) -> tuple[float, float]:
+        """α and β for which -αg + βs minimises the memoryless BFGS model with the scale `step`."""
+        alpha = step * (self.gg - self.gy / self.sy * self.gs) / self.across
+        return alpha, (alpha * self.gy - self.gs) / self.sy
+
     @staticmethod
     def of(rows: tuple[Tensor, ...], products: list[list[float]]) -> "Secant":
         (gg, gs, gy), (_, ss, sy), (_, _, yy) = products
@@ -63,8 +73,8 @@ class Iterate:
     rounding: float | None = None
     #: Whether the step to here changed the loss by far more or less than the gradients predicted.
     surprised: bool = False
-    #: What `Objective.start` fetched for a watched vector.
-    with_watched: list[list[float]] | None = None
+    #: What `Objective.start` fetched for a rider.
+    extras: list[float] | None = None
     #: -Pg and the secant pair under the preconditioner P, once someone has asked.
     preconditioned: Direction | None = None
     preconditioned_secant: Secant | None = None

@@ -13,6 +13,9 @@ from .iterate import Direction, Iterate, Origin, Secant
 from .refusals import Refusals
 from .rounding import Rounding
 
+#: Gives numbers on the device, for the transfer that the first evaluation makes anyway.
+Rider = Callable[["Objective", Iterate], list[Tensor]]
+
 
 class Objective:
     """Evaluates positions by writing them into the parameters. It lives for one step."""
@@ -44,10 +47,10 @@ class Objective:
     def lr(self) -> Tensor | float:
         return self.space.spread(self.lrs)
 
-    def start(self, position: Position, watched: Tensor | None) -> Iterate | None:
+    def start(self, position: Position, rider: Rider | None) -> Iterate | None:
         """The first evaluation with its gradient, in one transfer; None if the batch is skipped.
 
-        The products of `with_gradient` for `watched` come along.
+        The numbers that a `rider` asks for come along, as `Iterate.extras`.
         """
         space = self.space
         self.write(position)
@@ -68,23 +71,13 @@ class Objective:
             self._penalty(position),
             space.sensitivity(position, start.egrad),
             space.gram(position, g[None]),
-            *([] if watched is None else self._each_with(start, self.masked(watched))),
+            *([] if rider is None else rider(self, start)),
         )
         if math.isfinite(start.value):
-            start.loss, start.with_watched = start.value + penalty, space.by_parameter(each)
+            start.loss, start.extras = start.value + penalty, each
             start.rounding = self.rounding.estimate(start, sensitivity)
             start.grad_norm = self.root(start, g, square)
         return start
-
-    def _each_with(self, at: Iterate, w: Tensor) -> list[Tensor]:
-        space, g = self.space, at.gradient
-        plain, lowered = space.dot_each(g, g), space.lower(at.position, w)
-        gg = plain if space.orthonormal else space.dot_each(g, space.lower(at.position, g))
-        return [plain, gg, space.dot_each(g, lowered), space.dot_each(w, lowered)]
-
-    def with_gradient(self, at: Iterate, w: Tensor) -> list[list[float]]:
-        """For each parameter: the sum of the gradient's squares, ⟨g,g⟩, ⟨g,w⟩ and ⟨w,w⟩."""
-        return self.space.by_parameter(self.space.fetch(*self._each_with(at, w)))
 
     def write(self, position: Position) -> None:
         if position is not self.written:
@@ -165,12 +158,6 @@ class Objective:
             self.evaluate(iterate.position)
         self._latest = None
         iterate.egrad = self._egrad(iterate.position)
-
-    def release_gradients(self, at: Iterate) -> None:
-        """Frees the Euclidean gradient, once only the rounding that it gave is still needed."""
-        self.rounding.at(at)
-        self.closure.clear()
-        at.egrad = at.gradient
 
     def differentiate(self, iterate: Iterate) -> bool:
         """Gives `iterate` its gradient. False if that, or the loss, is not finite."""

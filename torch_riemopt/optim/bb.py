@@ -5,14 +5,16 @@ from typing import Any
 from torch import nn
 from torch.optim.optimizer import ParamsT
 
-from ..engine.spectral import PUBLISHED_BOUNDS, SpectralMemory, SpectralMethod
+from ..engine.options import Options
+from ..engine.spectral import PUBLISHED_BOUNDS, SpectralMemory
 from ..line_search import LineSearch, NonmonotoneArmijo
+from ..minibatch import OnMinibatches
 from ..objective.curve import Curve
 from ..objective.iterate import Direction, Iterate
 from ..objective.objective import Objective
 
 
-class RiemannianBB(SpectralMethod):
+class RiemannianBB(OnMinibatches):
     """Steps along d = -λg, with λ = ⟨s,s⟩/⟨s,y⟩ ("bb1") or ⟨s,y⟩/⟨y,y⟩ ("bb2").
 
     Iannazzo and Porcelli, "The Riemannian Barzilai-Borwein method with nonmonotone line search and
@@ -51,7 +53,18 @@ class RiemannianBB(SpectralMethod):
         process_group: Any = None,
         minibatch: bool | None = None,
     ) -> None:
-        super().__init__(locals())
+        options = Options(
+            lr=lr,
+            max_iter=max_iter,
+            line_search=line_search,
+            initial_step=initial_step,
+            bb_rule=bb_rule,
+            min_step=min_step,
+            max_step=max_step,
+            weight_decay=weight_decay,
+            minibatch=minibatch,
+        )
+        super().__init__(params, options, module, process_group)
 
     @classmethod
     def published(cls, params: ParamsT, **overrides: Any) -> "RiemannianBB":

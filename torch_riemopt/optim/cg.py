@@ -9,6 +9,7 @@ from torch.optim.optimizer import ParamsT
 
 from ..engine.descent import GROWTH, DescentMethod, last_secant
 from ..engine.memory import PairMemory
+from ..engine.options import Options
 from ..line_search import LineSearch
 from ..objective.curve import Curve
 from ..objective.iterate import Direction, Iterate
@@ -35,7 +36,10 @@ class RiemannianCG(DescentMethod):
         process_group: Any = None,
         preconditioner: Function | None = None,
     ) -> None:
-        super().__init__(locals())
+        options = Options(
+            lr=lr, max_iter=max_iter, line_search=line_search, weight_decay=weight_decay
+        )
+        super().__init__(params, options, module, process_group, preconditioner)
 
     def _direction(self, objective: Objective, here: Iterate, memory: PairMemory) -> Direction:
         step = self._known_step(objective, here, memory)

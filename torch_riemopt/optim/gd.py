@@ -7,6 +7,7 @@ from torch.optim.optimizer import ParamsT
 
 from ..engine.descent import DescentMethod
 from ..engine.memory import Memory
+from ..engine.options import Options
 from ..line_search import Armijo, LineSearch, NoLineSearch
 from ..objective.curve import Curve
 from ..objective.iterate import Direction, Iterate
@@ -37,7 +38,14 @@ class RiemannianGD(DescentMethod):
         module: nn.Module | None = None,
         process_group: Any = None,
     ) -> None:
-        super().__init__(locals())
+        options = Options(
+            lr=lr,
+            max_iter=max_iter,
+            line_search=line_search,
+            initial_step=initial_step,
+            weight_decay=weight_decay,
+        )
+        super().__init__(params, options, module, process_group)
 
     @classmethod
     def published(cls, params: ParamsT, **overrides: Any) -> "RiemannianGD":

@@ -8,6 +8,7 @@ from torch.optim.optimizer import ParamsT
 from ..engine.base import RiemannianOptimizer
 from ..engine.descent import search_along
 from ..engine.memory import Memory
+from ..engine.options import Options
 from ..line_search import LineSearch, NoLineSearch
 from ..objective.curve import Curve
 from ..objective.iterate import Iterate
@@ -40,7 +41,10 @@ class RGradAvg(RiemannianOptimizer):
         module: nn.Module | None = None,
         process_group: Any = None,
     ) -> None:
-        super().__init__(locals())
+        options = Options(
+            lr=lr, max_iter=max_iter, line_search=line_search, weight_decay=weight_decay
+        )
+        super().__init__(params, options, module, process_group)
 
     @classmethod
     def published(cls, params: ParamsT, **overrides: Any) -> "RGradAvg":

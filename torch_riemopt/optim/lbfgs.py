@@ -12,6 +12,7 @@ from torch.optim.optimizer import ParamsT
 
 from ..engine.descent import GROWTH, DescentMethod
 from ..engine.memory import Memory
+from ..engine.options import Options
 from ..line_search import LineSearch
 from ..objective.curve import Curve
 from ..objective.iterate import Direction, Iterate
@@ -59,7 +60,15 @@ class RiemannianLBFGS(DescentMethod):
         process_group: Any = None,
         preconditioner: Function | None = None,
     ) -> None:
-        super().__init__(locals())
+        options = Options(
+            lr=lr,
+            max_iter=max_iter,
+            history_size=history_size,
+            line_search=line_search,
+            initial_step=initial_step,
+            weight_decay=weight_decay,
+        )
+        super().__init__(params, options, module, process_group, preconditioner)
 
     def _direction(self, objective: Objective, here: Iterate, memory: _History) -> Direction:
         step = self._known_step(objective, here, memory)

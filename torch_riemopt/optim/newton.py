@@ -7,6 +7,7 @@ from torch.optim.optimizer import ParamsT
 
 from ..engine.descent import GROWTH, DescentMethod
 from ..engine.memory import Memory
+from ..engine.options import Options
 from ..engine.truncated_cg import ForcingMemory, truncated_cg
 from ..line_search import LineSearch
 from ..objective.curve import Curve
@@ -44,7 +45,14 @@ class RiemannianNewton(DescentMethod):
         process_group: Any = None,
         preconditioner: Function | None = None,
     ) -> None:
-        super().__init__(locals())
+        options = Options(
+            lr=lr,
+            max_iter=max_iter,
+            max_inner=max_inner,
+            line_search=line_search,
+            weight_decay=weight_decay,
+        )
+        super().__init__(params, options, module, process_group, preconditioner)
 
     def _direction(self, objective: Objective, here: Iterate, memory: ForcingMemory) -> Direction:
         longest = objective.space.longest_step

@@ -12,6 +12,7 @@ from ..common import validate
 from ..engine.base import RiemannianOptimizer
 from ..engine.descent import search_along
 from ..engine.memory import Memory
+from ..engine.options import Options
 from ..geometry.space import Position
 from ..line_search import NoLineSearch
 from ..objective.curve import Curve
@@ -57,7 +58,14 @@ class RAGD(RiemannianOptimizer):
         process_group: Any = None,
     ) -> None:
         validate.positive("lipschitz", lipschitz)
-        super().__init__(locals())
+        options = Options(
+            lipschitz=lipschitz,
+            strong_convexity=strong_convexity,
+            lr=lr,
+            max_iter=max_iter,
+            weight_decay=weight_decay,
+        )
+        super().__init__(params, options, module, process_group)
 
     @classmethod
     def published(cls, params: ParamsT, **overrides: Any) -> "RAGD":

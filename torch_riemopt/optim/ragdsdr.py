@@ -12,6 +12,7 @@ from ..engine.base import RiemannianOptimizer
 from ..engine.descent import search_along
 from ..engine.golden_section import golden_section
 from ..engine.memory import Memory
+from ..engine.options import Options
 from ..geometry.space import Position
 from ..line_search import Armijo, NoLineSearch
 from ..objective.curve import Curve
@@ -72,7 +73,19 @@ class RAGDsDR(RiemannianOptimizer):
         module: nn.Module | None = None,
         process_group: Any = None,
     ) -> None:
-        super().__init__(locals())
+        options = Options(
+            lipschitz=lipschitz,
+            coupling=coupling,
+            zeta=zeta,
+            search_rounds=search_rounds,
+            optimum=optimum,
+            quasi_convexity=quasi_convexity,
+            restart_constant=restart_constant,
+            lr=lr,
+            max_iter=max_iter,
+            weight_decay=weight_decay,
+        )
+        super().__init__(params, options, module, process_group)
 
     @classmethod
     def published(cls, params: ParamsT, **overrides: Any) -> "RAGDsDR":

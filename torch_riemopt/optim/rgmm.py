@@ -8,8 +8,10 @@ from torch import nn
 from torch.optim.optimizer import ParamsT
 
 from ..engine.descent import last_secant
-from ..engine.spectral import PUBLISHED_BOUNDS, SpectralMemory, SpectralMethod
+from ..engine.options import Options
+from ..engine.spectral import PUBLISHED_BOUNDS
 from ..line_search import Armijo, LineSearch
+from ..minibatch import OnMinibatches, StreamMemory
 from ..objective.curve import Curve
 from ..objective.iterate import Direction, Iterate, Origin, Secant
 from ..objective.objective import Objective
@@ -18,12 +20,7 @@ from ..objective.preconditioner import Function
 
 def momentum_weights(secant: Secant, step: float, resolution: float) -> tuple[float, float] | None:
     """α and β of Algorithm 3, for λ = `step`. None where g and s span no plane."""
-    _, gg, gs, gy, ss, sy, _ = secant
-    across = gg - gs / ss * gs
-    if not across > resolution:
-        return None
-    alpha = step * (gg - gy / sy * gs) / across
-    return alpha, (alpha * gy - gs) / sy
+    return secant.plane_minimum(step) if secant.across > resolution else None
 
 
 #: How far Powell's test and the test of a quadratic may be from what holds on a quadratic loss.
@@ -32,7 +29,7 @@ _FEWEST_STEPS_BETWEEN_RESTARTS = 6
 
 
 @dataclass
-class _Momentum(SpectralMemory):
+class _Momentum(StreamMemory):
     #: Whether the slopes of the last step explained its loss.
     quadratic: bool = True
     #: The count of pairs at the last restart.
@@ -66,7 +63,7 @@ def looks_quadratic(curve: Curve, rounding: float) -> bool:
     return curve.misfit <= _MISFIT * curve.secant.sy + rounding
 
 
-class RGMM(SpectralMethod):
+class RGMM(OnMinibatches):
     """Steps along d = -αg + βs, the minimiser of a memoryless BFGS model in the plane of g and s.
 
     Leggio and Scuppa, "Riemannian Gradient Method with Momentum", Algorithm 3.
@@ -107,7 +104,20 @@ class RGMM(SpectralMethod):
     ) -> None:
         if minibatch and preconditioner is not None:
             raise ValueError("The step for minibatches takes no preconditioner. Leave one out.")
-        super().__init__(locals())
+        options = Options(
+            lr=lr,
+            max_iter=max_iter,
+            line_search=line_search,
+            initial_step=initial_step,
+            bb_rule=bb_rule,
+            min_step=min_step,
+            max_step=max_step,
+            c1=c1,
+            c2=c2,
+            weight_decay=weight_decay,
+            minibatch=minibatch,
+        )
+        super().__init__(params, options, module, process_group, preconditioner)
 
     @classmethod
     def published(cls, params: ParamsT, **overrides: Any) -> "RGMM":
@@ -143,10 +153,6 @@ class RGMM(SpectralMethod):
         if objective.precondition and secant.sy > 0 and secant.gg > 0:
             secant = _preconditioned(objective, curve.end, secant)
         self._next_step(secant, curve, memory)
-
-    def _watches_closure(self) -> bool:
-        # The step for minibatches has no place for a preconditioner.
-        return self._preconditioner is None and super()._watches_closure()
 
 
 def _combined(

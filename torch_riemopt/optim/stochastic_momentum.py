@@ -56,9 +56,10 @@ class StochasticMomentum(ManifoldOptimizer):
         x ← retract(x, -lr·d·bound·direction)
 
         weight        v is kept for   direction                     bound
-        plain         each entry      u                             0.1 max(rms(x), 0.02)
-        orthogonal    each matrix     sign(u)·min(‖u‖, 1)           0.25 radians
+        plain         each entry      u                             0.05 max(rms(x), 0.04)
+        orthogonal    each matrix     sign(u)·min(‖u‖, 1)           0.15 radians
         other         each point      u/max(‖u‖, 1)                 0.25 of the manifold's unit
+        hyperbolic    each point      u/max(‖u‖, 1)                 that, times min(t/500, 1)
 
     m and v begin as plain means, in place of a bias correction. A point whose gradient is zero
     stays put, and its own t waits; below 1e-4·√v, its v waits. A constrained weight's product
@@ -223,8 +224,8 @@ class StochasticMomentum(ManifoldOptimizer):
         # A long run of skips should not bury the rest of a log.
         if self._skipped_in_a_row <= 10 or self._skipped_in_a_row % 100 == 0:
             warnings.warn(
-                f"{self._members.name(broken.param)} has a non-finite gradient (NaN, infinite, or too "
-                f"large to square), so the step was skipped. {advice}",
+                f"{self._members.name(broken.param)} has a non-finite gradient (NaN, infinite, "
+                f"or too large to square), so the step was skipped. {advice}",
                 RuntimeWarning,
                 stacklevel=_CALLER + 2,
             )

@@ -6,6 +6,7 @@ from torch import nn
 from torch.optim.optimizer import ParamsT
 
 from ..engine.base import RiemannianOptimizer
+from ..engine.options import Options
 from ..engine.truncated_cg import ForcingMemory, truncated_cg
 from ..objective.curve import Curve
 from ..objective.hessian import Hessian
@@ -45,7 +46,14 @@ class RiemannianTrustRegion(RiemannianOptimizer):
         process_group: Any = None,
         preconditioner: Function | None = None,
     ) -> None:
-        super().__init__(locals())
+        options = Options(
+            lr=lr,
+            max_iter=max_iter,
+            max_inner=max_inner,
+            initial_radius=initial_radius,
+            weight_decay=weight_decay,
+        )
+        super().__init__(params, options, module, process_group, preconditioner)
 
     def _iterate(self, objective: Objective, here: Iterate, memory: ForcingMemory) -> Iterate:
         longest = objective.space.longest_step / 2

@@ -28,6 +28,8 @@ from .streamed import read_centred
 
 #: For a share of the variance, small data give all components at once, and others so many first.
 _SMALL, _FIRST_BATCH = 2000, 16
+#: Loadings that differ by this share count as equal.
+_TIE = 1e-4
 
 
 def pca(
@@ -77,7 +79,9 @@ def pca(
             stacklevel=2,
         )
     basis, total = found.vectors, float(centred.squares.sum()) or 1.0
-    signs = basis.gather(0, basis.abs().argmax(0, keepdim=True)).sign()
+    # Loadings of equal size are common, as for one-hot columns. The first decides, not rounding.
+    largest = basis.abs() >= (1 - min(max(_TIE, 10 * tol), 0.1)) * basis.abs().amax(0)
+    signs = basis.gather(0, largest.byte().argmax(0, keepdim=True)).sign()
     variances = (found.values.sqrt() * centred.unit).square() / (centred.samples - 1)
     parts = (basis * signs).mT.contiguous(), variances, found.values / total, centred.mean.clone()
     components, variances, ratios, mean = (part.to(like.dtype).to(like.device) for part in parts)
@@ -152,7 +156,7 @@ class _Log:
         self._products += products
         seconds = time.perf_counter() - self._began
         self._history.append(Record(self._products, -kept, residual, self._products, seconds))
-        self.bar.show(self._history[-1])
+        self.bar.show(loss=self._history[-1].loss, grad_norm=self._history[-1].grad_norm)
 
     def result(self, converged: bool, kept: float) -> Result:
         if self.runs:

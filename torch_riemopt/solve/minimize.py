@@ -2,8 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from torch.optim.optimizer import ParamsT
 from tqdm.auto import tqdm
 
 from ..common import validate
+from ..common.precision import full_convolutions
 from ..engine.base import RiemannianOptimizer
 from ..objective.audit import FLAT
 from ..objective.closure import require_callable
@@ -21,7 +21,7 @@ from ..optim.stochastic_momentum import StochasticMomentum
 from ..status import Status
 from .stopping import GivenTolerance, Judge
 
-_RANDOM = (
+RANDOM_LOSS = (
     "loss_fn draws random numbers, as for a batch or for dropout. minimize replays them at every "
     "evaluation, so it fits that one draw. Draw outside loss_fn and call model.eval(), or train "
     "with torch_riemopt.StochasticMomentum."
@@ -90,15 +90,13 @@ def minimize(
         loss_fn: a closure of either kind that `step` takes.
         method: an optimizer class or its `.published`; it gets `options`.
         xtol: also converge when an iteration moves less than this distance.
-        max_time: in seconds, checked between iterations.
+        max_time: in seconds, checked between iterations, and within the check of convergence.
         callback: gets a `Record` after each iteration, while the parameters hold that iterate. It
             must not change them. Returning True stops the run.
         progress: show a progress bar.
     """
     require_callable(loss_fn)
-    for name, limit in {"rtol": rtol, "atol": atol, "xtol": xtol, "max_time": max_time}.items():
-        if limit is not None and limit != float("inf"):
-            validate.non_negative(name, limit)
+    validate.limits(rtol=rtol, atol=atol, xtol=xtol, max_time=max_time)
     validate.count("max_iter", max_iter, least=0)
     if StochasticMomentum in getattr(method, "__mro__", ()):
         raise TypeError(
@@ -115,7 +113,11 @@ def minimize(
         raise ValueError("Nothing to minimize: no parameter has requires_grad=True and lr > 0.")
 
     began = time.perf_counter()
-    with _without_tf32(), optimizer._run(loss_fn, trained) as run, Bar(progress, "minimize") as bar:
+    with (
+        full_convolutions(),
+        optimizer._run(loss_fn, trained) as run,
+        Bar(progress, "minimize") as bar,
+    ):
         if run.here is None:
             raise ValueError("loss_fn returned None; it must return the loss.")
         objective, here = run.objective, run.here
@@ -129,14 +131,17 @@ def minimize(
             )
             return history[-1]
 
+        def is_late() -> bool:
+            return max_time is not None and closure.anyone(time.perf_counter() - began >= max_time)
+
         record(here)
         status = run.status
         if closure.anyone(closure.replay.draws):
-            warnings.warn(_RANDOM, RuntimeWarning, stacklevel=2)
+            warnings.warn(RANDOM_LOSS, RuntimeWarning, stacklevel=2)
         if status or rtol is not None or atol is not None:
             rule: GivenTolerance | Judge = GivenTolerance(here, rtol, atol)
         else:
-            rule = Judge(objective, here)
+            rule = Judge(objective, here, is_late)
         stop_asked = moved_little = False
         while status is None:
             if rule.is_met(here):
@@ -149,13 +154,15 @@ def minimize(
                 status = Status.CALLBACK
             elif run.iterations >= max_iter:
                 status = Status.MAX_ITER
-            elif max_time is not None and closure.anyone(time.perf_counter() - began >= max_time):
+            elif is_late():
                 status = Status.MAX_TIME
             elif not run.advance():
                 status = Status.CONVERGED if rule.is_met_at_the_end(here) else run.status
+                status = Status.MAX_TIME if rule.interrupted else status
             elif run.status is None:
                 start, here = here, run.here
-                bar.show(latest := record(here))
+                latest = record(here)
+                bar.show(loss=latest.loss, grad_norm=latest.grad_norm)
                 if xtol is not None:
                     way = objective.space.log(start.position, here.position)
                     moved_little = objective.norm(start, way) < xtol
@@ -166,6 +173,14 @@ def minimize(
 
     if status in (Status.SEARCH_FAILED, Status.NON_FINITE):
         warnings.warn(f"minimize did not converge. {status.value}", RuntimeWarning, stacklevel=2)
+    elif rule.lagging and status in (Status.STALLED, Status.MAX_ITER):
+        warnings.warn(
+            f"{optimizer._members.name(rule.lagging[0])}, or a point in it, is not at its optimum, "
+            "although the rest is: it weighs too little in the loss. If the loss is a sum of "
+            "separate problems, use torch_riemopt.minimize_batch; else rescale it, or use float64.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     return Result(
         loss=here.value,
         grad_norm=here.grad_norm,
@@ -176,24 +191,6 @@ def minimize(
         status=status,
         history=history,
     )
-
-
-@contextmanager
-def _without_tf32() -> Iterator[None]:
-    """cuDNN's convolutions keep three digits by default, far below the rounding that we expect."""
-    cudnn: Any = torch.backends.cudnn
-    try:
-        allowed = cudnn.allow_tf32
-    except RuntimeError:
-        # The user has chosen a precision through torch's newer switches.
-        allowed = False
-    try:
-        if allowed:
-            cudnn.allow_tf32 = False
-        yield
-    finally:
-        if allowed:
-            cudnn.allow_tf32 = True
 
 
 class Bar:
@@ -209,7 +206,7 @@ class Bar:
         if self._bar is not None:
             self._bar.close()
 
-    def show(self, record: Record) -> None:
+    def show(self, **figures: float) -> None:
         if self._bar is not None:
-            self._bar.set_postfix(loss=record.loss, grad_norm=record.grad_norm, refresh=False)
+            self._bar.set_postfix(figures, refresh=False)
             self._bar.update()

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,9 +12,13 @@ from ..engine.truncated_cg import ModelStep, truncated_cg
 from ..objective.hessian import Hessian
 from ..objective.iterate import Direction, Iterate, Origin
 from ..objective.objective import Objective
+from .members import laggards
 
 
 class GivenTolerance:
+    interrupted = False
+    lagging: Sequence[Tensor] = ()
+
     def __init__(self, start: Iterate, rtol: float | None, atol: float | None) -> None:
         self._tolerance = max(atol or 0.0, (rtol or 0.0) * start.grad_norm)
 
@@ -24,7 +28,7 @@ class GivenTolerance:
     is_met_at_the_end = is_met
 
 
-class _Precision(NamedTuple):
+class Precision(NamedTuple):
     #: The estimated distance to the optimum, over the size of the point, that makes a candidate.
     near: float
     #: A better point farther away than this overturns a candidate.
@@ -37,8 +41,17 @@ class _Precision(NamedTuple):
     effort: float
 
 
-_DOUBLE = _Precision(1e-8, 1e-6, 1e-12, 1e-3, 0.2)
-_SINGLE = _Precision(1e-4, 3e-3, 1e-6, 1e-2, 0.3)
+_DOUBLE = Precision(1e-8, 1e-6, 1e-12, 1e-3, 0.2)
+_SINGLE = Precision(1e-4, 3e-3, 1e-6, 1e-2, 0.3)
+
+
+def precision_of(eps: float) -> Precision:
+    return _DOUBLE if eps < 1e-10 else _SINGLE
+
+
+class _OutOfTime(Exception):
+    pass
+
 
 #: With more than this share of flat directions, the challenge goes on down to rounding.
 _FLAT_SHARE, _PROBES = 0.12, 6
@@ -55,12 +68,17 @@ class Judge:
     along it. A better point found there must be matched before the next challenge, and a long step
     fails it even where rounding hides the gain. The gradient along a flat direction hides under
     that of the stiff ones, so where a random probe finds many flat directions, the conjugate
-    gradients go on longer.
+    gradients go on longer. Last, each parameter and each point of a stack is judged on its own.
     """
 
-    def __init__(self, objective: Objective, start: Iterate) -> None:
+    def __init__(self, objective: Objective, start: Iterate, is_late: Callable[[], bool]) -> None:
+        self._is_late = is_late
+        #: Whether the last challenge ran out of time.
+        self.interrupted = False
+        #: The `laggards` of the last point that passed as a whole.
+        self.lagging: list[Tensor] = []
         self._objective, space = objective, objective.space
-        self._limits = _DOUBLE if space.eps < 1e-10 else _SINGLE
+        self._limits = precision_of(space.eps)
         self._scale = space.magnitude(start.position)
         self._zero = self._limits.zero * self._scale
         self._aim = self._limits.near * start.grad_norm
@@ -112,13 +130,36 @@ class Judge:
         bound = max(self._scale + self._moved, self._zero / self._limits.near)
         return passes(bound) and passes(self._measure(here))
 
+    def laggards(self, here: Iterate) -> list[Tensor]:
+        """The parameters in which some point is not yet at its optimum."""
+        spacing = 30 * max(self._limits.near, self._objective.space.eps)
+        return laggards(self._objective, here, spacing, self._measure(here) or 1.0)
+
+    def _check_time(self) -> None:
+        if self._is_late():
+            raise _OutOfTime
+
     def _survives(self, here: Iterate) -> bool:
+        try:
+            if not self._survives_as_a_whole(here):
+                return False
+            self._check_time()
+        except _OutOfTime:
+            self.interrupted = True
+            return False
+        self.lagging = self.laggards(here)
+        if self.lagging:
+            self._gradient_to_match = here.grad_norm / 2
+        return not self.lagging
+
+    def _survives_as_a_whole(self, here: Iterate) -> bool:
         objective, limits = self._objective, self._limits
         scale = self._measure(here) or 1.0
         spacing = max(30 * limits.near, 30 * objective.space.eps) * scale
         hessian, curvatures = Hessian(objective, here, spacing), []
 
         def product(v: Tensor, length: float) -> Tensor:
+            self._check_time()
             bent = hessian(v, length)
             curvatures.append(objective.norm(here, bent) / length)
             return bent
@@ -185,6 +226,7 @@ class Judge:
         clear = -direction.slope > gradient_noise * direction.length
         step, shortest = 1.0, self._shortest_that_matters(here, direction)
         while step > shortest and (clear or -step * direction.slope > rounding):
+            self._check_time()
             vector, wanted = direction.vector * step, step * direction.slope / 10
             trial = objective.visit(here.position, vector, step * direction.length)
             change = trial.loss - here.loss

@@ -21,7 +21,9 @@ def update(weights: Sequence[Weight], limit: float) -> None:
     for weight in weights:
         state = weight.state
         rule.learn_step_size(state, weight.slope)
-        state["step_size"] = weight.lr * state["relative_step"] * rule.CURVED_BOUND
+        # This is the size for a point that has had a gradient at every step.
+        warmth = state["step"] / rule.WARM_UP if weight.form.geometry.is_hyperbolic else 1
+        state["step_size"] = _size(weight) * min(warmth, 1)
     turn = 0
     for alike in grouped(weights, lambda w: (batch_key(w.stored, w.form), w.group["momentum"])):
         columns = {"value": [w.value for w in alike], "grad": [w.grad for w in alike]}
@@ -30,13 +32,17 @@ def update(weights: Sequence[Weight], limit: float) -> None:
         turn += len(alike)
 
 
+def _size(weight: Weight) -> float:
+    return weight.lr * weight.state["relative_step"] * rule.bound(weight.form.geometry)
+
+
 def _step(weights: Sequence[Weight], batch: Batch) -> None:
     geometry, weights = batch.geometry, weights[batch.own]
     point = geometry.point(batch.load("value"))
     if geometry.drifts:
         point = geometry.point(geometry.snap(point))
-    step, momentum, present, forgotten = _take_gradient(weights, batch, point)
-    sizes = [weight.state["step_size"] for weight in weights]
+    step, momentum, present, visits = _take_gradient(weights, batch, point)
+    sizes, forgotten = list(map(_size, weights)), rule.forgetting(visits).mul_(present)
 
     if geometry.has_orthonormal_columns:
         # The momentum needs no transport, since the step made from it is projected.
@@ -52,6 +58,8 @@ def _step(weights: Sequence[Weight], batch: Batch) -> None:
     else:
         step = geometry.tangent_(point, step)
         factors = _unit(batch, point) / batch.form.norms(point, step).clamp_min_(1).neg_()
+        if geometry.is_hyperbolic:
+            factors.mul_((visits / rule.WARM_UP).clamp_max_(1))
         step = step * batch.scale_each_(factors, sizes)
         x = geometry.retract(point, step, math.inf)
         end = geometry.point(geometry.resolvable(point, x, weights[0].stored.dtype))
@@ -74,7 +82,7 @@ def _take_gradient(
     """Updates the averages of each point that has a gradient.
 
     Returns Nesterov's momentum over the root of the second moment, the momentum, which points have
-    a gradient, and the share of its displacement that each forgets.
+    a gradient, and how many each has had.
     """
     geometry, form, beta = batch.geometry, batch.form, weights[0].group["momentum"]
     gradient = geometry.gradient(point, batch.load("grad"))
@@ -99,7 +107,7 @@ def _take_gradient(
     share = rule.first_share(visits, beta).mul_(visited)
     momentum = batch.load("momentum").lerp_(gradient, share.to(gradient.dtype))
     direction = gradient.lerp_(momentum, beta).mul_(visited / second.sqrt().clamp_min_(1e-30))
-    return direction, momentum, present, rule.forgetting(visits).mul_(visited)
+    return direction, momentum, present, visits
 
 
 def _add_displacement(batch: Batch, step: Tensor, forgotten: Tensor) -> None:

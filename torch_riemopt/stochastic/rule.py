@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from torch import Tensor
 
+from ..geometry.base import Geometry
 from .state import State
 
 Count = TypeVar("Count", float, Tensor)
@@ -22,9 +23,12 @@ LEAST_STEP = 0.01
 DECLINE = 0.25
 #: The bound on a plain weight's step size, as a share of its root mean square. Below the second
 #: number that counts as the second, so that a weight can leave zero.
-PLAIN_BOUND, LEAST_SCALE = 0.1, 0.02
-#: The bound on a constrained weight's step size, in its manifold's unit.
-CURVED_BOUND = 0.25
+PLAIN_BOUND, LEAST_SCALE = 0.05, 0.04
+#: The bound on the step size of an orthogonal matrix, and of another point, in its manifold's unit.
+ORTHOGONAL_BOUND, CURVED_BOUND = 0.15, 0.25
+#: A hyperbolic point's bound rises over so many of its steps. Far from the origin a point can no
+#: longer pass its neighbours, so they must sort themselves first.
+WARM_UP = 500
 #: A gradient is clipped to so many times the weight's usual one.
 SPIKE = 3.0
 #: A gradient below this share of the usual ones is as good as rounding, and is not blown up.
@@ -33,6 +37,10 @@ EPSILON = 1e-4
 
 def _at_least(value: Count, least: float) -> Count:
     return value.clamp_min(least) if isinstance(value, Tensor) else max(value, least)
+
+
+def bound(geometry: Geometry) -> float:
+    return ORTHOGONAL_BOUND if geometry.has_orthonormal_columns else CURVED_BOUND
 
 
 def forgetting(step: Count) -> Count:

@@ -77,7 +77,7 @@ def _from_format_4(
         # An angle was at this share of its length where the gradients were noise.
         length /= 0.42
     square = (square / (1 - beta**visits)).nan_to_num(0)
-    new = {}
+    new: dict[str, Any] = {}
     for part in parts:
         form, own = part.form, part.of(old["momentum"])
         if square.numel() > 1 and square.shape != own.shape[: square.ndim]:
@@ -95,7 +95,7 @@ def _from_format_4(
         columns = 1 if form.geometry.has_orthonormal_columns else form.columns
         entries = {
             "step": step,
-            "relative_step": _relative(length * decay / columns**0.5 / rule.CURVED_BOUND),
+            "relative_step": _relative(length * decay / columns**0.5 / rule.bound(form.geometry)),
             "momentum": own,
             "second_moment": (share * square).view(spread).expand(shape),
         }

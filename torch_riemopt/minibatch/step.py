@@ -12,18 +12,16 @@ learning rate. The line search still guards every step.
 """
 
 import math
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from torch import Tensor
 
+from ..engine.descent import GROWTH, search_along
 from ..line_search import LineSearch
-from ..objective.curve import LeanCurve
 from ..objective.iterate import Direction, Iterate
 from ..objective.objective import Objective
-from .descent import GROWTH, search_along
-from .memory import PairMemory
+from . import parts
+from .curve import LeanCurve
+from .memory import StreamMemory
 
 #: ν, the share of the way from the average to z at which the parameters sit.
 _LEAD = 0.1
@@ -37,33 +35,6 @@ _LEAST_WEIGHT = 1e-3
 _SIZE_FLOOR = 0.03
 
 
-@dataclass
-class StreamMemory(PairMemory):
-    #: Rises with each new closure, and falls with each repeated one.
-    changes: int = 0
-    batches: int = 0
-    #: w.
-    lead: Tensor | None = None
-    #: Fading sums: of each parameter's squared gradient, of the curvatures, and of their weights.
-    squares: Any = 0.0
-    curvature: float = 0.0
-    evidence: float = 0.0
-
-    def forget_batches(self) -> None:
-        self.batches, self.lead = 0, None
-        self.squares = self.curvature = self.evidence = 0.0
-
-    def watched(self) -> Tensor | None:
-        return self.lead
-
-    def after_a_move(self, new_closure: bool) -> Any:
-        """A clamp between steps does not end a stream of batches."""
-        if not new_closure:
-            return super().after_a_move(new_closure)
-        self.pair = self.losses = None
-        return self
-
-
 def averaged_step(
     objective: Objective, here: Iterate, memory: StreamMemory, line_search: LineSearch, step: float
 ) -> Iterate:
@@ -71,8 +42,9 @@ def averaged_step(
     space = objective.space
     lead = here.gradient * 0 if memory.lead is None else objective.masked(memory.lead)
     # All of these have an entry for each parameter.
-    fetched = None if memory.lead is None else here.with_watched
-    norms, gg, gw, ww = fetched or objective.with_gradient(here, lead)
+    fetched = None if memory.lead is None else here.extras
+    fetched = fetched or space.fetch(*parts.products_with(lead, objective, here))
+    norms, gg, gw, ww = parts.by_parameter(space, fetched)
     sizes = _gradient_sizes(np.array(norms), np.array(space.sizes), memory)
     memory.batches += 1
     memory.pair = None
@@ -92,16 +64,21 @@ def averaged_step(
     length = math.sqrt(
         abs(on_gradient**2 @ gg + 2 * (on_gradient * on_lead) @ gw + on_lead**2 @ ww)
     )
-    vector = space.scale_each(here.gradient, on_gradient).add_(space.scale_each(lead, on_lead))
-    objective.release_gradients(here)
+    vector = parts.scaled(space, here.gradient, on_gradient).add_(
+        parts.scaled(space, lead, on_lead)
+    )
+    # Of the Euclidean gradient only the rounding that it gives is still needed.
+    objective.rounding.at(here)
+    objective.closure.clear()
+    here.egrad = here.gradient
     curve = LeanCurve(objective, here, Direction(vector, slope, length), lr=lr)
     end = search_along(curve, line_search, memory)
     stride = curve.step * step / (_LEAD + (1 - _LEAD) * weight)
     memory.step = _next_step(objective.largest_lr, curve.squares, sizes, step, memory)
     del curve, vector
 
-    lead = space.scale_each(here.gradient, -stride / sizes).add_(lead).mul_(1 - weight)
-    memory.lead = space.transport_(here.position, end.position, lead)
+    lead = parts.scaled(space, here.gradient, -stride / sizes).add_(lead).mul_(1 - weight)
+    memory.lead = parts.transport_(space, here.position, end.position, lead)
     return end
 
 

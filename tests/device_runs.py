@@ -1,0 +1,146 @@
+"""Tests on the simulated device. `test_device.py` runs them in a process of their own."""
+
+import copy
+import io
+
+import geoopt
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+import sim_device
+import torch_riemopt as ro
+from support import MANIFOLDS, METHODS, invariant, nearest_point_problem, orthogonality_error, spd
+
+SIM = sim_device.install()
+TRAINERS = [ro.StochasticMomentum, lambda params: ro.riemannian(torch.optim.AdamW(params, 0.01))]
+ALL = [*TRAINERS, *METHODS, lambda params: ro.RAGD(params, lipschitz=20, strong_convexity=1)]
+
+
+@pytest.fixture
+def _tf32():
+    torch.set_float32_matmul_precision("high")
+    yield
+    assert torch.get_float32_matmul_precision() == "high"
+    torch.set_float32_matmul_precision("highest")
+
+
+def descend(optimizer, loss, steps):
+    def closure():
+        optimizer.zero_grad()
+        value = loss()
+        value.backward()
+        return value
+
+    for _ in range(steps):
+        optimizer.step(closure)
+
+
+def posed(name, device):
+    torch.manual_seed(0)
+    x, _ = nearest_point_problem(name)
+    goal = invariant(x.manifold, x.detach())
+    goal = (goal + 0.05 * torch.randn_like(goal)).to(device)
+    x = geoopt.ManifoldParameter(x.detach().to(device), x.manifold.to(device))
+    return x, lambda: (invariant(x.manifold, x) - goal).square().sum()
+
+
+def ends_alike(name, method):
+    ends = []
+    for device in ("cpu", SIM):
+        x, loss = posed(name, device)
+        descend(method([x]), loss, 3)
+        ends.append(x.detach().cpu())
+    assert_close(*ends, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("method", [*TRAINERS, ro.RGMM])
+@pytest.mark.parametrize("name", MANIFOLDS)
+def test_every_manifold(name, method):
+    ends_alike(name, method)
+
+
+@pytest.mark.parametrize("method", ALL)
+def test_every_optimizer(method):
+    ends_alike("stiefel", method)
+
+
+@pytest.mark.parametrize("way", ["move", "checkpoint"])
+@pytest.mark.parametrize("method", ALL)
+def test_a_run_goes_on_on_the_other_device(method, way):
+    layer, x = ro.orthogonal(nn.Linear(6, 3).double()), torch.randn(16, 6).double()
+    twin = copy.deepcopy(layer)
+
+    def loss(model):
+        rows = x.to(model.bias.device)
+        return (model(rows) - rows[:, :3]).square().mean()
+
+    descend(method(twin.parameters()), lambda: loss(twin), 6)
+    descend(optimizer := method(layer.parameters()), lambda: loss(layer), 3)
+    layer.to(SIM)
+    # torch's own optimizers do not follow a move.
+    if way == "checkpoint" or method is TRAINERS[1]:
+        torch.save(optimizer.state_dict(), file := io.BytesIO())
+        optimizer = method(layer.parameters())
+        optimizer.load_state_dict(torch.load(io.BytesIO(file.getvalue())))
+    descend(optimizer, lambda: loss(layer), 3)
+    assert_close(layer.weight.detach().cpu(), twin.weight.detach())
+
+
+def test_pca_and_the_mean():
+    data, matrices = torch.randn(50, 6), spd(5, 3)
+    assert_close(ro.pca(data.to(SIM), 2).components.cpu(), ro.pca(data, 2).components)
+    assert_close(ro.karcher_mean(matrices.to(SIM)).cpu(), ro.karcher_mean(matrices))
+
+
+def test_a_step_waits_once_with_mixed_dtypes_and_ages():
+    layers = [ro.orthogonal(nn.Linear(6, 6)) for _ in range(3)] + [ro.unit_norm(nn.Linear(6, 6))]
+    layers += [ro.orthogonal(nn.Linear(6, 4)).to(t) for t in (torch.bfloat16, torch.float64)]
+    params = list(nn.ModuleList(layers).to(SIM).parameters())
+    optimizer = ro.StochasticMomentum(params, lr=torch.tensor(1.0).to(SIM), weight_decay=0.1)
+    for step in range(6):
+        for index, param in enumerate(params):
+            param.grad = None if step == 2 and index < 2 else torch.randn(param.shape).to(param)
+        with sim_device.transfers() as waits:
+            optimizer.step()
+        assert step == 0 or waits.total() == 1, waits
+
+
+def test_the_hooks_do_not_wait():
+    layer = ro.orthogonal(nn.Linear(6, 6)).to(SIM)
+    optimizer = ro.riemannian(torch.optim.SGD(layer.parameters()))
+    layer.weight.grad = torch.randn(6, 6).to(SIM)
+    optimizer.step()
+    with sim_device.transfers() as waits:
+        optimizer.step()
+    assert not waits
+
+
+def test_an_iteration_of_a_batch_waits_once():
+    group, counts = ro.manifolds.SpecialOrthogonal(), []
+    goals = group.projx(torch.randn(9, 3, 3)).to(SIM)
+    for limit in (2, 5):
+        x = geoopt.ManifoldParameter(torch.eye(3).repeat(9, 1, 1).to(SIM), group)
+        with sim_device.transfers() as waits:
+            result = ro.minimize_batch(
+                lambda x=x: (x - goals).square().sum((1, 2)), [x], max_iter=limit
+            )
+        counts.append(waits.total() - result.loss_evaluations)
+    assert counts[1] <= counts[0]
+
+
+@pytest.mark.usefixtures("_tf32")
+@pytest.mark.parametrize("method", [*TRAINERS, ro.RGMM])
+def test_tf32_reaches_the_closure_and_not_the_geometry(method):
+    layer, seen = ro.orthogonal(nn.Linear(16, 16).to(SIM)), set()
+
+    def loss():
+        seen.add(torch.get_float32_matmul_precision())
+        return layer.weight[0].sum()
+
+    descend(method(layer.parameters()), loss, 3)
+    assert seen == {"high"} and orthogonality_error(layer.weight.cpu()) < 1e-6
+    layer.weight.data *= 2
+    with pytest.raises(ValueError, match="not on its manifold"):
+        descend(method(layer.parameters()), loss, 1)
