@@ -1,6 +1,7 @@
 """Classifies digits from covariance descriptors, with Stiefel maps and a learned SPD parameter.
 
-The layers follow Huang and Van Gool, "A Riemannian Network for SPD Matrix Learning".
+The layers follow Huang and Van Gool, "A Riemannian Network for SPD Matrix Learning", and the batch
+normalisation Brooks et al., "Riemannian batch normalization for SPD neural networks".
 """
 
 import argparse
@@ -41,8 +42,30 @@ class SPDNetwork(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         x = ro.linalg.clamp_eigenvalues(self.first.weight @ x @ self.first.weight.mT, min=1e-3)
+        return self.classifier(ro.linalg.logm(self.features(x)).flatten(1))
+
+    def features(self, x: Tensor) -> Tensor:
         reduce = ro.linalg.inv_sqrtm(self.centre) @ self.second.weight
-        return self.classifier(ro.linalg.logm(reduce @ x @ reduce.mT).flatten(1))
+        return reduce @ x @ reduce.mT
+
+
+class NormalisedSPDNetwork(SPDNetwork):
+    """Moves the Karcher mean of each batch to the learned point, before the classifier."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.centre = nn.Parameter(torch.eye(10))
+        self.register_buffer("running_mean", torch.eye(10))
+
+    def features(self, x: Tensor) -> Tensor:
+        x = self.second.weight @ x @ self.second.weight.mT
+        mean = self.running_mean
+        if self.training:
+            mean = ro.karcher_mean(x, differentiable=True)
+            pair = [self.running_mean, mean.detach()]
+            self.running_mean = ro.karcher_mean(pair, weights=[0.8, 0.2])
+        move = ro.linalg.sqrtm(self.centre) @ ro.linalg.inv_sqrtm(mean)
+        return move @ x @ move.mT
 
 
 def batch_loss(model: nn.Module, inputs: Tensor, labels: Tensor) -> Tensor:
@@ -68,7 +91,7 @@ def main() -> None:
     labels = torch.tensor(digits.target, device=args.device)
     train, test = torch.randperm(len(labels)).split(1400)
 
-    model = SPDNetwork().to(args.device)
+    model = NormalisedSPDNetwork().to(args.device)
     ro.orthogonal(model.first)
     ro.orthogonal(model.second)
     ro.positive_definite(model, "centre")
@@ -80,7 +103,7 @@ def main() -> None:
         schedule.step()
 
     with torch.no_grad():
-        hits = model(inputs[test]).argmax(1) == labels[test]
+        hits = model.eval()(inputs[test]).argmax(1) == labels[test]
         print(f"test accuracy: {hits.float().mean():.1%}")
         print(f"smallest eigenvalue of the centre: {torch.linalg.eigvalsh(model.centre)[0]:.2e}")
 

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 
-from benchmarks import direct, overhead, race, report
+from benchmarks import batches, direct, large_steps, overhead, race, report
 from benchmarks.speed_problems import PROBLEMS
 
 PARTS: dict[str, Callable[[int], list[str]]] = {
@@ -12,6 +12,9 @@ PARTS: dict[str, Callable[[int], list[str]]] = {
     "one_pass": overhead.one_pass,
     "karcher": direct.karcher,
     "pca": direct.pca,
+    "transformer": large_steps.transformer,
+    "sparse": large_steps.sparse_tables,
+    "batch": batches.against_a_loop,
     "growth": overhead.growth,
 }
 ALL = ["peers", "methods", *PARTS, "memory"]

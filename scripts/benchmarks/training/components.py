@@ -1,6 +1,5 @@
 """Tasks on the principal components of MNIST."""
 
-
 import geoopt
 import torch
 from torch import Tensor, nn
