@@ -124,7 +124,7 @@ def test_an_iteration_of_a_batch_waits_once():
         x = geoopt.ManifoldParameter(torch.eye(3).repeat(9, 1, 1).to(SIM), group)
         with sim_device.transfers() as waits:
             result = ro.minimize_batch(
-                lambda x=x: (x - goals).square().sum((1, 2)), [x], max_iter=limit
+                lambda x=x: (x - goals).square().sum((1, 2)), [x], rtol=0, max_iter=limit
             )
         counts.append(waits.total() - result.loss_evaluations)
     assert counts[1] <= counts[0]

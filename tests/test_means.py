@@ -62,7 +62,7 @@ def test_kinds_of_input():
     integers = np.array([[[1, 0], [0, 4]], [[9, 0], [0, 4]]])
     tracked = torch.tensor(integers, dtype=DOUBLE, requires_grad=True)
     for data in (integers, integers.tolist(), list(integers), tracked, list(tracked)):
-        np.testing.assert_allclose(ro.karcher_mean(data), np.diag([3, 4]))
+        np.testing.assert_allclose(ro.karcher_mean(data, differentiable=False), np.diag([3, 4]))
     assert np.array_equal(tracked.detach(), integers)
     one = spd(1, 3)
     assert_close(ro.karcher_mean(one), one[0])

@@ -59,9 +59,10 @@ def test_sgd_is_geoopts_to_first_order(name):
     twin, start = copy.deepcopy(x), x.detach().clone()
     x.grad = given = torch.randn_like(x)
     twin.grad = given.clone()
-    ro.riemannian(torch.optim.SGD([x], 1e-6)).step()
-    geoopt.optim.RiemannianSGD([twin], 1e-6).step()
-    assert_close(x - start, twin - start, atol=1e-10, rtol=0)
+    ro.riemannian(torch.optim.SGD([x], 1e-5)).step()
+    geoopt.optim.RiemannianSGD([twin], 1e-5).step()
+    # geoopt's hyperboloid floors the length of a step, which moves a point by 3e-9.
+    assert_close(x - start, twin - start, atol=2e-8, rtol=0)
     assert x.grad is given
 
 

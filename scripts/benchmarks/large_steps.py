@@ -3,7 +3,7 @@
 import os
 import tempfile
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -30,8 +30,9 @@ _COLLECTIVES = ("c10d", "_c10d_functional")
 class Calls(TorchDispatchMode):
     """Counts kernels, the host's waits for a device, collectives, and work in matrix products."""
 
-    def __init__(self) -> None:
+    def __init__(self, on_host: Iterable[Any]) -> None:
         super().__init__()
+        self._on_host = set(map(id, on_host))
         self.counts: Counter[str] = Counter()
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -42,22 +43,25 @@ class Calls(TorchDispatchMode):
         if func.namespace in _COLLECTIVES:
             self.counts["collectives"] += "wait" not in name and "wrap" not in name
         elif name in ("_local_scalar_dense", "_linalg_check_errors", "equal", "nonzero"):
-            self.counts["waits"] += 1
+            self.counts["waits"] += id(args[0]) not in self._on_host
         elif not func.is_view and func.namespace == "aten":
             self.counts["kernels"] += 1
-        if name == "bmm":
-            self.counts["products"] += args[0].numel() * args[1].shape[-1]
+        if name.rstrip("_") in ("bmm", "baddbmm", "matmul"):
+            left, right = [arg for arg in args if isinstance(arg, Tensor)][-2:]
+            self.counts["products"] += left.numel() * right.shape[-1]
         return func(*args, **(kwargs or {}))
 
 
-def calls_of(step: Callable[[], object]) -> Counter[str]:
+def calls_of(step: Any) -> Counter[str]:
     def tolist(tensor: Tensor) -> Any:
         # On the CPU it reads memory without dispatching anything.
         calls.counts["waits"] += 1
         return original(tensor)
 
     original = Tensor.tolist
-    with patch.object(Tensor, "tolist", tolist), Calls() as calls:
+    # torch's optimizers count their steps in tensors that stay on the host.
+    counters = [state.get("step") for state in step.__self__.state.values()]
+    with patch.object(Tensor, "tolist", tolist), Calls(counters) as calls:
         step()
     return calls.counts
 

@@ -189,6 +189,7 @@ def test_old_moments_keep_their_meaning(version, beta, of_points):
     migrated = resumed.state_dict()
     resumed.load_state_dict(migrated)
     assert_same(resumed.state_dict(), migrated)
+    momentum = saved["optimizer"]["param_groups"][0]["momentum"]
     for key, old in saved["optimizer"]["state"].items():
         new = migrated["state"][key]
         square = old["scalars"][2] if "scalars" in old else old["square"]
@@ -197,7 +198,7 @@ def test_old_moments_keep_their_meaning(version, beta, of_points):
             square = old["points"][..., 0] / (1 - of_points**8)
         assert new["step"] == 8
         assert_close(new["second_moment"].flatten(), square.flatten())
-        assert_close(new["momentum"], old["momentum"] / (1 - 0.8**8))
+        assert_close(new["momentum"], old["momentum"] / (1 - momentum**8))
 
 
 def test_a_step_size_that_had_run_away_comes_back():

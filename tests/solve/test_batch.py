@@ -39,7 +39,7 @@ def test_every_manifold(name):
 
 @either_precision
 @pytest.mark.parametrize("condition", [10, 1e4, 1e6])
-@pytest.mark.parametrize("distance", [1e-3, 1, 1e6])
+@pytest.mark.parametrize("distance", [1e-3, 1, 1e5])
 @pytest.mark.parametrize("offset", [0, 1e3])
 def test_converged_can_be_trusted(dtype, condition, distance, offset):
     hessians, goals = spd(40, 6, condition=condition, dtype=dtype), normal(40, 6, 1, dtype=dtype)

@@ -23,10 +23,17 @@ QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": 
 QUIET |= {"enable_model_summary": False, "accelerator": "cpu", "use_distributed_sampler": False}
 
 
-def under_accelerate(rank, ranks):
+def hooked(params):
+    return ro.riemannian(torch.optim.AdamW(params, 0.01, eps=1e-4))
+
+
+TRAINERS = {"ours": ro.StochasticMomentum, "hooked": hooked}
+
+
+def under_accelerate(rank, ranks, make):
     accelerator = accelerate.Accelerator(cpu=True, gradient_accumulation_steps=2)
     model = Net()
-    model, optimizer = accelerator.prepare(model, ro.StochasticMomentum(model.parameters()))
+    model, optimizer = accelerator.prepare(model, make(model.parameters()))
     for index in range(8):
         for part in batch(index, rank, ranks).chunk(2):
             with accelerator.accumulate(model):
@@ -44,19 +51,20 @@ def fit(module, batches, ranks, **options):
 
 
 class Lit(lightning.LightningModule):
-    def __init__(self):
+    def __init__(self, make):
         super().__init__()
-        self.module = Net()
+        self.module, self.make = Net(), make
 
     def training_step(self, rows):
         return self.module(rows)
 
     def configure_optimizers(self):
-        return ro.StochasticMomentum(self.parameters())
+        return self.make(self.parameters())
 
 
-def under_lightning(rank, ranks):
-    module, parts = Lit(), [p for index in range(8) for p in batch(index, rank, ranks).chunk(2)]
+def under_lightning(rank, ranks, make):
+    module = Lit(make)
+    parts = [p for index in range(8) for p in batch(index, rank, ranks).chunk(2)]
     fit(module, parts, ranks, accumulate_grad_batches=2)
     return values(module)
 
@@ -73,9 +81,9 @@ def by_the_manual(rank, ranks):
     return values(module)
 
 
-def under_ddp(rank, ranks):
+def under_ddp(rank, ranks, make):
     model = DistributedDataParallel(Net())
-    train(model, ro.StochasticMomentum(model.parameters()), range(8), rank, ranks)
+    train(model, make(model.parameters()), range(8), rank, ranks)
     return values(model)
 
 
@@ -95,6 +103,12 @@ def under_fsdp(rank, ranks, dtype=torch.float32):
     train(model, optimizer, range(8), rank, ranks)
     held = [t for state in optimizer.state.values() for t in state.values() if torch.is_tensor(t)]
     assert all(hasattr(t, "to_local") or t.numel() == 1 for t in held)
+    return values(model)
+
+
+def hooked_under_fsdp(rank, ranks):
+    model = sharded(Net())
+    train(model, hooked(model.parameters()), range(8), rank, ranks)
     return values(model)
 
 
@@ -162,6 +176,7 @@ def sharded_runs(rank, folder):
     return {
         "fsdp": under_fsdp(rank, 2),
         "fsdp bfloat16": under_fsdp(rank, 2, torch.bfloat16),
+        "fsdp hooked": hooked_under_fsdp(rank, 2),
         "nan": nan_on_one_shard(rank, 2),
         "late": initialised_after_sharding(rank, 2),
         "saved on two": save_midway(sharded(Net()), folder / "two", rank, 2),
@@ -183,8 +198,9 @@ if __name__ == "__main__":
     os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT="0", OMP_NUM_THREADS="1")
     join_ranks(rank, folder)
     seen = sharded_runs(rank, folder) if can_shard() else {}
-    for run in (under_ddp, under_accelerate, under_lightning, by_the_manual):
-        seen[run.__name__] = run(rank, 2)
+    for run in (under_ddp, under_accelerate, under_lightning):
+        seen |= {(run.__name__, kind): run(rank, 2, make) for kind, make in TRAINERS.items()}
+    seen["by_the_manual"] = by_the_manual(rank, 2)
     torch.save(seen, folder / f"{rank}.pt")
     dist.barrier()
     dist.destroy_process_group()

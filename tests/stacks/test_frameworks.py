@@ -4,7 +4,7 @@ import pytest
 import torch
 import transformers
 from stack_models import Net, assert_trained_on_the_manifolds, batch, train, values
-from stack_runs import under_accelerate, under_lightning
+from stack_runs import TRAINERS, under_accelerate, under_lightning
 from torch import nn
 from torch.testing import assert_close
 
@@ -43,13 +43,17 @@ def trainer(model, folder, way, **options):
     if way == "class":
         given = {"optimizer_cls_and_kwargs": (ro.StochasticMomentum, {})}
     else:
-        given = {"optimizers": (ro.StochasticMomentum(model.parameters()), None)}
+        given = {"optimizers": (TRAINERS[way](model.parameters()), None)}
     return transformers.Trainer(model, arguments, train_dataset=samples, **given)
 
 
 @pytest.mark.parametrize(
     ("way", "dtype"),
-    [("class", torch.float32), ("instance", torch.float32), ("class", torch.bfloat16)],
+    [
+        ("class", torch.float32),
+        ("class", torch.bfloat16),
+        *((way, torch.float32) for way in TRAINERS),
+    ],
 )
 def test_trainer_learns_and_resumes_a_pretrained_model(way, dtype, tmp_path):
     classifier().save_pretrained(tmp_path / "start")
@@ -69,10 +73,21 @@ def test_a_head_that_loading_initialised_is_named(tmp_path):
 
 
 @pytest.mark.parametrize("run", [under_accelerate, under_lightning])
-def test_a_framework_takes_the_steps_of_a_plain_loop(run):
+@pytest.mark.parametrize("make", TRAINERS.values())
+def test_a_framework_takes_the_steps_of_a_plain_loop(run, make):
     model = Net()
-    train(model, ro.StochasticMomentum(model.parameters()), range(8))
-    assert_close(run(0, 1), values(model), atol=1e-5, rtol=0)
+    train(model, make(model.parameters()), range(8))
+    assert_close(run(0, 1, make), values(model), atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("make", TRAINERS.values())
+def test_a_compiled_step_equals_the_eager_one(make):
+    eager, compiled = Net(), Net()
+    train(eager, make(eager.parameters()), range(3))
+    optimizer = make(compiled.parameters())
+    optimizer.step = torch.compile(optimizer.step, backend="eager")
+    train(compiled, optimizer, range(3))
+    assert_close(values(compiled), values(eager))
 
 
 def test_a_gradient_scaler_with_float16():

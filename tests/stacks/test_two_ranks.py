@@ -32,15 +32,16 @@ def seen(folder, alone):
     return first
 
 
-def in_one_process(**options):
+def in_one_process(make=ro.StochasticMomentum, **options):
     model = Net()
-    train(model, ro.StochasticMomentum(model.parameters(), **options), range(8))
+    train(model, make(model.parameters(), **options), range(8))
     return values(model)
 
 
 @pytest.mark.parametrize("run", ["under_ddp", "under_accelerate", "under_lightning"])
-def test_two_ranks_equal_one_process(seen, run):
-    assert_close(seen[run], in_one_process(), atol=1e-5, rtol=0)
+@pytest.mark.parametrize("kind", stack_runs.TRAINERS)
+def test_two_ranks_equal_one_process(seen, run, kind):
+    assert_close(seen[run, kind], in_one_process(stack_runs.TRAINERS[kind]), atol=1e-5, rtol=0)
 
 
 def test_the_manuals_recipe_for_a_line_search(seen):
@@ -50,6 +51,8 @@ def test_the_manuals_recipe_for_a_line_search(seen):
 @sharding
 def test_shards_equal_one_process(seen):
     assert_close(seen["fsdp"], in_one_process(weight_decay=0.1), atol=1e-5, rtol=0)
+    assert_close(seen["fsdp hooked"], in_one_process(stack_runs.hooked), atol=1e-5, rtol=0)
+    assert_trained_on_the_manifolds(seen["fsdp hooked"])
     assert_trained_on_the_manifolds(seen["fsdp"])
     assert_trained_on_the_manifolds(seen["fsdp bfloat16"], 0.01)
     assert_close(seen["fsdp bfloat16"], seen["fsdp"], atol=0.02, rtol=0, check_dtype=False)

@@ -103,7 +103,7 @@ class Weight:
             u = geometry.tangent(here, u)
             unit = geometry.unit(here) * math.sqrt(x.shape[-1] if x.ndim == 2 else 1)
             direction = unit * u / max(math.sqrt(inner(u, u)), 1)
-            size *= 0.25 * (min(moments.t / 500, 1) if geometry.is_hyperbolic else 1)
+            size *= 0.25 * (min(self.t / 600, 1) if geometry.is_hyperbolic else 1)
         moments.displacement = (1 - forgetting(moments.t)) * moments.displacement - size * direction
         end = geometry.retract(here, -size * direction, math.inf)
         if not geometry.has_orthonormal_columns:

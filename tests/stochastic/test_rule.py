@@ -107,6 +107,7 @@ def test_a_sparse_step_equals_the_dense_one_and_touches_only_its_rows(name, dtyp
         with Operations() as seen:
             sparse.step()
     assert_close(*tables)
+    assert_close(dense.state_dict()["state"], sparse.state_dict()["state"], atol=1e-4, rtol=1e-4)
     # Writing rows back returns the table, which is no scratch space.
     assert seen.names["to_dense"] == seen.names["_to_dense"] == 0 < seen.names["index_copy_"]
 
@@ -114,7 +115,7 @@ def test_a_sparse_step_equals_the_dense_one_and_touches_only_its_rows(name, dtyp
 def test_a_plain_sparse_table_moves_only_the_rows_of_its_batch():
     table, goals = nn.Embedding(50, 4, sparse=True), torch.randn(50, 4)
     optimizer, start = ro.StochasticMomentum(table.parameters()), table.weight.detach().clone()
-    for rows in torch.randint(40, (600, 16)):
+    for rows in torch.randint(40, (1200, 16)):
         optimizer.zero_grad()
         (table(rows) - goals[rows]).square().sum().backward()
         optimizer.step()
@@ -136,12 +137,12 @@ def test_a_row_written_off_its_manifold_is_named_when_its_turn_comes():
 def test_points_stay_at_their_optimum_without_a_schedule(name):
     x, loss = nearest_point_problem(name)
     optimizer, seen = ro.StochasticMomentum([x]), []
-    for _ in range(1200):
+    for _ in range(1500):
         optimizer.zero_grad()
         seen.append(loss())
         seen[-1].backward()
         optimizer.step()
-    assert math.sqrt(max(each.item() for each in seen[600:])) < 0.01
+    assert math.sqrt(max(each.item() for each in seen[1000:])) < 0.01
 
 
 @pytest.mark.parametrize("dtype", [DOUBLE, torch.float32])

@@ -58,8 +58,12 @@ def stacked(tensors: Sequence[Tensor]) -> Tensor:
 def unstack_(targets: Sequence[Tensor], stack: Tensor) -> None:
     if len(targets) > 1:
         copy_each_(targets, stack.to(targets[0].dtype).unbind())
-    elif stack.data_ptr() != targets[0].data_ptr() or stack[0].stride() != targets[0].stride():
-        targets[0].copy_(stack[0])
+    elif not _is_same(own := stack[0], targets[0]):
+        targets[0].copy_(own)
+
+
+def _is_same(a: Tensor, b: Tensor) -> bool:
+    return a.data_ptr() == b.data_ptr() and a.stride() == b.stride()
 
 
 class Batch:
@@ -75,20 +79,28 @@ class Batch:
 
     def load(self, name: str) -> Tensor:
         """It may be the tensor's own memory."""
-        batch = stacked(self.columns[name]).reshape((*self._lead, *self.form.shape)).to(self.dtype)
+        tensors = self.columns[name]
+        batch = tensors[0] if self.count == 1 else torch.stack(tensors)
+        batch = batch.reshape((*self._lead, *self.form.shape))
+        batch = batch if batch.dtype == self.dtype else batch.to(self.dtype)
         return batch.mT if self.form.transposed else batch
 
     def store(self, name: str, batch: Tensor) -> None:
         targets, batch = self.columns[name], batch.mT if self.form.transposed else batch
-        unstack_(targets, batch.reshape((self.count, *targets[0].shape)))
+        self._write(targets, batch)
 
     def load_numbers(self, name: str) -> Tensor:
         """Of tensors that hold a number for each point."""
         return stacked(self.columns[name]) if self._lead else self.columns[name][0]
 
     def store_numbers(self, name: str, batch: Tensor) -> None:
-        targets = self.columns[name]
-        unstack_(targets, batch.reshape((self.count, *targets[0].shape)))
+        self._write(self.columns[name], batch)
+
+    def _write(self, targets: list[Tensor], batch: Tensor) -> None:
+        if self.count > 1:
+            unstack_(targets, batch.reshape((self.count, *targets[0].shape)))
+        elif not _is_same(own := batch.reshape(targets[0].shape), targets[0]):
+            targets[0].copy_(own)
 
     def scale_each_(self, batch: Tensor, factors: Sequence[float]) -> Tensor:
         """The factors go as the kernel's arguments, since a copy to the device would wait."""

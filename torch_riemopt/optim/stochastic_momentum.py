@@ -59,11 +59,11 @@ class StochasticMomentum(ManifoldOptimizer):
         plain         each entry      u                             0.05 max(rms(x), 0.04)
         orthogonal    each matrix     sign(u)·min(‖u‖, 1)           0.15 radians
         other         each point      u/max(‖u‖, 1)                 0.25 of the manifold's unit
-        hyperbolic    each point      u/max(‖u‖, 1)                 that, times min(t/500, 1)
+        hyperbolic    each point      u/max(‖u‖, 1)                 that, times min(t/600, 1)
 
     m and v begin as plain means, in place of a bias correction. A point whose gradient is zero
-    stays put, and its own t waits; below 1e-4·√v, its v waits. A constrained weight's product
-    reaches r one step late, so that a step reads from the device once.
+    stays put, and the t of its averages waits; below 1e-4·√v, its v waits. A constrained weight's
+    product reaches r one step late, so that a step reads from the device once.
 
     r is the numerator of the distance estimate of Mishchenko and Defazio, "Prodigy: An
     Expeditiously Adaptive Parameter-Free Learner", here with a moving anchor and used for its sign.

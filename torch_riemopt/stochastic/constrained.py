@@ -21,9 +21,8 @@ def update(weights: Sequence[Weight], limit: float) -> None:
     for weight in weights:
         state = weight.state
         rule.learn_step_size(state, weight.slope)
-        # This is the size for a point that has had a gradient at every step.
-        warmth = state["step"] / rule.WARM_UP if weight.form.geometry.is_hyperbolic else 1
-        state["step_size"] = _size(weight) * min(warmth, 1)
+        bound = rule.bound(weight.form.geometry, state["step"])
+        state["step_size"] = weight.lr * state["relative_step"] * bound
     turn = 0
     for alike in grouped(weights, lambda w: (batch_key(w.stored, w.form), w.group["momentum"])):
         columns = {"value": [w.value for w in alike], "grad": [w.grad for w in alike]}
@@ -32,17 +31,13 @@ def update(weights: Sequence[Weight], limit: float) -> None:
         turn += len(alike)
 
 
-def _size(weight: Weight) -> float:
-    return weight.lr * weight.state["relative_step"] * rule.bound(weight.form.geometry)
-
-
 def _step(weights: Sequence[Weight], batch: Batch) -> None:
     geometry, weights = batch.geometry, weights[batch.own]
     point = geometry.point(batch.load("value"))
     if geometry.drifts:
         point = geometry.point(geometry.snap(point))
-    step, momentum, present, visits = _take_gradient(weights, batch, point)
-    sizes, forgotten = list(map(_size, weights)), rule.forgetting(visits).mul_(present)
+    step, momentum, present, forgotten = _take_gradient(weights, batch, point)
+    sizes = [weight.state["step_size"] for weight in weights]
 
     if geometry.has_orthonormal_columns:
         # The momentum needs no transport, since the step made from it is projected.
@@ -58,8 +53,6 @@ def _step(weights: Sequence[Weight], batch: Batch) -> None:
     else:
         step = geometry.tangent_(point, step)
         factors = _unit(batch, point) / batch.form.norms(point, step).clamp_min_(1).neg_()
-        if geometry.is_hyperbolic:
-            factors.mul_((visits / rule.WARM_UP).clamp_max_(1))
         step = step * batch.scale_each_(factors, sizes)
         x = geometry.retract(point, step, math.inf)
         end = geometry.point(geometry.resolvable(point, x, weights[0].stored.dtype))
@@ -82,7 +75,7 @@ def _take_gradient(
     """Updates the averages of each point that has a gradient.
 
     Returns Nesterov's momentum over the root of the second moment, the momentum, which points have
-    a gradient, and how many each has had.
+    a gradient, and the share of its displacement that each forgets.
     """
     geometry, form, beta = batch.geometry, batch.form, weights[0].group["momentum"]
     gradient = geometry.gradient(point, batch.load("grad"))
@@ -99,15 +92,14 @@ def _take_gradient(
     visited = present.to(squares.dtype)
     visits = batch.load_numbers("visits").add_(visited)
     batch.store_numbers("visits", visits)
-    visits = visits.clamp_min(1)
+    first_share, second_share, forgotten = rule.shares(visits.clamp_min(1), beta)
     second = batch.load_numbers("second_moment")
     # Forgetting the scale of a gradient that has vanished would throw a point off its optimum.
-    second.lerp_(squares, rule.second_share(visits, beta).mul_(squares > rule.EPSILON**2 * second))
+    second.lerp_(squares, second_share.mul_(squares > rule.EPSILON**2 * second))
     batch.store_numbers("second_moment", second)
-    share = rule.first_share(visits, beta).mul_(visited)
-    momentum = batch.load("momentum").lerp_(gradient, share.to(gradient.dtype))
+    momentum = batch.load("momentum").lerp_(gradient, first_share.mul_(visited).to(gradient.dtype))
     direction = gradient.lerp_(momentum, beta).mul_(visited / second.sqrt().clamp_min_(1e-30))
-    return direction, momentum, present, visits
+    return direction, momentum, present, forgotten.mul_(visited)
 
 
 def _add_displacement(batch: Batch, step: Tensor, forgotten: Tensor) -> None:

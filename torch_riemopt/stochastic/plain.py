@@ -55,10 +55,10 @@ def _move(weights: Sequence[Weight], epsilon: float) -> None:
     if any(weight.clip < 1 for weight in weights):
         grads = list(torch._foreach_mul(grads, [weight.clip for weight in weights]))
 
-    torch._foreach_lerp_(momenta, grads, rule.first_share(step, beta))
-    share = rule.second_share(step, beta)
-    torch._foreach_mul_(squares, 1 - share)
-    torch._foreach_addcmul_(squares, grads, grads, share)
+    first, second, forgotten = rule.shares(step, beta)
+    torch._foreach_lerp_(momenta, grads, first)
+    torch._foreach_mul_(squares, 1 - second)
+    torch._foreach_addcmul_(squares, grads, grads, second)
     roots = torch._foreach_sqrt(squares)
     torch._foreach_add_(roots, epsilon)
 
@@ -69,7 +69,7 @@ def _move(weights: Sequence[Weight], epsilon: float) -> None:
     torch._foreach_addcdiv_(values, momenta, roots, [-size * beta for size in sizes])
     torch._foreach_addcdiv_(values, grads, roots, [-size * (1 - beta) for size in sizes])
     anchors = [local(weight.state["anchor"]) for weight in weights]
-    torch._foreach_add_(anchors, [w.way_back for w in weights], alpha=-rule.forgetting(step))
+    torch._foreach_add_(anchors, [w.way_back for w in weights], alpha=-forgotten)
 
 
 def _move_present_points(weights: Sequence[Weight], epsilon: float) -> None:

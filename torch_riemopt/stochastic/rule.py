@@ -4,7 +4,7 @@ The class's docstring has the whole recurrence.
 """
 
 import math
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from torch import Tensor
 
@@ -26,39 +26,40 @@ DECLINE = 0.25
 PLAIN_BOUND, LEAST_SCALE = 0.05, 0.04
 #: The bound on the step size of an orthogonal matrix, and of another point, in its manifold's unit.
 ORTHOGONAL_BOUND, CURVED_BOUND = 0.15, 0.25
-#: A hyperbolic point's bound rises over so many of its steps. Far from the origin a point can no
-#: longer pass its neighbours, so they must sort themselves first.
-WARM_UP = 500
+#: A hyperbolic weight's bound rises over so many steps. Far from the origin a point can no longer
+#: pass its neighbours, so they must sort themselves first.
+WARM_UP = 600
 #: A gradient is clipped to so many times the weight's usual one.
 SPIKE = 3.0
 #: A gradient below this share of the usual ones is as good as rounding, and is not blown up.
 EPSILON = 1e-4
 
 
-def _at_least(value: Count, least: float) -> Count:
-    return value.clamp_min(least) if isinstance(value, Tensor) else max(value, least)
+def _clamped(value: Count, least: Any, most: Any) -> Count:
+    return value.clamp(least, most) if isinstance(value, Tensor) else min(max(value, least), most)
 
 
-def bound(geometry: Geometry) -> float:
-    return ORTHOGONAL_BOUND if geometry.has_orthonormal_columns else CURVED_BOUND
+def bound(geometry: Geometry, step: int) -> float:
+    """On the step size of a constrained weight."""
+    if geometry.has_orthonormal_columns:
+        return ORTHOGONAL_BOUND
+    return CURVED_BOUND * (min(step / WARM_UP, 1) if geometry.is_hyperbolic else 1)
 
 
 def forgetting(step: Count) -> Count:
     """The share of the newest term in the anchor and the numerator."""
-    return _at_least(1 / (FIRST_MEMORY + MEMORY_SHARE * step), 1 / LONGEST_MEMORY)
+    return _clamped((FIRST_MEMORY + MEMORY_SHARE * step) ** -1, 1 / LONGEST_MEMORY, 1)
 
 
-def first_share(step: Count, momentum: float) -> Count:
-    """1 - β₁. An average that begins as a plain mean needs no bias correction."""
-    return _at_least(1 / step, 1 - momentum)
+def shares(step: Count, momentum: float) -> tuple[Count, Count, Count]:
+    """1 - β₁, 1 - β₂, and `forgetting`.
 
-
-def second_share(step: Count, momentum: float) -> Count:
-    """1 - β₂. A second moment that forgot faster than the first would blow their quotient up."""
-    share = forgetting(step)
-    if isinstance(share, Tensor):
-        return share.clamp_max(1 - momentum).maximum(1 / step)
-    return max(min(share, 1 - momentum), 1 / step)
+    An average that begins as a plain mean needs no bias correction. A second moment that forgot
+    faster than the first would blow their quotient up.
+    """
+    of_mean, forgotten = step**-1, forgetting(step)
+    first = _clamped(of_mean, 1 - momentum, 1)
+    return first, _clamped(forgotten, of_mean, first), forgotten
 
 
 def clipping(state: State, square: float) -> float:

@@ -93,9 +93,10 @@ def _from_format_4(
         # The factors of a product, or the matrices of a stack, shared one second moment.
         share = own.numel() / param.numel() * square.numel() / math.prod(shape)
         columns = 1 if form.geometry.has_orthonormal_columns else form.columns
+        bound = rule.bound(form.geometry, max(step, 1))
         entries = {
             "step": step,
-            "relative_step": _relative(length * decay / columns**0.5 / rule.bound(form.geometry)),
+            "relative_step": _relative(length * decay / columns**0.5 / bound),
             "momentum": own,
             "second_moment": (share * square).view(spread).expand(shape),
         }

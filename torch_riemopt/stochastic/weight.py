@@ -89,7 +89,9 @@ class Weight:
     clip: float = 1.0
 
     def _rows(self) -> dict[str, Tensor]:
-        return {k: v for k, v in self.state.items() if isinstance(v, Tensor) and v.ndim}
+        """The state that has a row for each of the weight's. The master travels as `value`."""
+        tensors = ((k, v) for k, v in self.state.items() if isinstance(v, Tensor))
+        return {name: tensor for name, tensor in tensors if tensor.ndim and name != "master"}
 
     def at(self, rows: Tensor, grad: Tensor) -> "Weight":
         stored = self.stored.index_select(0, rows)

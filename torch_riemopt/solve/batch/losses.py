@@ -107,8 +107,8 @@ class Losses:
             self._next_check = 3 * self._next_check
             # Powers of two scale a separate problem's gradient exactly.
             modulus = (13, 11, 7)[round(math.log(self.evaluations, 3)) % 3]
-            powers = torch.arange(len(losses), device=losses.device) % modulus
-            weights = powers.to(losses.dtype).exp2()
+            powers = torch.arange(modulus, dtype=losses.dtype, device=losses.device).exp2()
+            weights = powers.repeat(len(losses) // modulus + 1)[: len(losses)]
             for grad, scaled in zip(grads, weighted(weights, False), strict=True):
                 plain = grad.reshape(len(losses), -1)
                 error = (scaled.reshape(plain.shape) / weights[:, None] - plain).abs().amax(1)
