@@ -66,6 +66,33 @@ def test_sgd_is_geoopts_to_first_order(name):
     assert x.grad is given
 
 
+@pytest.mark.parametrize("kind", ["AdamW", "RMSprop"])
+@pytest.mark.parametrize("scale", [1e-4, 1e-2, 1.0])
+def test_a_rate_for_each_entry_finds_the_small_eigenvalues(scale, kind):
+    torch.manual_seed(0)
+    root = torch.linalg.qr(torch.randn(8, 8)).Q * torch.logspace(0, 1, 8) / scale**0.5
+    model = ro.positive_definite(nn.ParameterDict({"p": scale * torch.eye(8)}), "p")
+    precision = model["p"]
+    optimizer = ro.riemannian(OPTIMIZERS[kind]([precision], lr=0.03))
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 1000)
+    for _ in range(1000):
+        x = torch.randn(200, 8) @ root.T
+        optimizer.zero_grad()
+        ((x @ precision * x).sum(1).mean() - precision.logdet()).backward()
+        optimizer.step()
+        schedule.step()
+    # The optimum is the inverse of the covariance.
+    assert_close(root.T @ precision.detach() @ root, torch.eye(8), atol=0.1, rtol=0)
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e4])
+def test_decay_shrinks_an_spd_weight_as_it_does_a_plain_one(scale):
+    x = ro.positive_definite(nn.ParameterDict({"p": scale * torch.eye(3)}), "p")["p"]
+    x.grad = torch.zeros_like(x)
+    ro.riemannian(torch.optim.AdamW([x], lr=0.01, weight_decay=0.1)).step()
+    assert_close(x.detach(), 0.999 * scale * torch.eye(3))
+
+
 def network(dtype=torch.float32):
     torch.manual_seed(0)
     layers = ro.orthogonal(nn.Linear(8, 6)), nn.Tanh(), ro.unit_norm(nn.Linear(6, 3), dim=0)

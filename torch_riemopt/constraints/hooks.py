@@ -211,14 +211,14 @@ def _to_riemannian(batch: Batch) -> None:
     point = geometry.point(batch.load("start"))
     if geometry.drifts:
         point = geometry.point(geometry.snap(point))
-    batch.store("grad", geometry.embed(point, geometry.gradient(point, batch.load("grad"))))
+    batch.store("grad", geometry.entries(point, geometry.gradient(point, batch.load("grad"))))
 
 
 def _retract(batch: Batch) -> None:
     geometry, form = batch.geometry, batch.form
     start, end = batch.load("start"), batch.load("end")
     point = geometry.point(geometry.snap(geometry.point(start)) if geometry.drifts else start)
-    step = geometry.project(point, end - start)
+    step = geometry.from_entries(point, end - start)
     norms, reach = form.norms(point, step), math.inf
     if (unit := geometry.unit(point)) is not None:
         # A retraction is good for about a unit, and the bound spares a read from the device.

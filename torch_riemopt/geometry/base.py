@@ -116,6 +116,14 @@ class Geometry(abc.ABC):
         """The coordinates of a tangent vector near the ambient vector `u`."""
         return self.tangent(p, self.coordinates(p, u))
 
+    def entries(self, p: Point, v: Tensor) -> Tensor:
+        """`v` as an array whose entries can be rescaled one by one, as Adam does."""
+        return self.embed(p, v)
+
+    def from_entries(self, p: Point, u: Tensor) -> Tensor:
+        """The tangent vector whose `entries` are near `u`."""
+        return self.project(p, u)
+
     def gradient(self, p: Point, egrad: Tensor) -> Tensor:
         return self.tangent(p, self.pull(p, egrad))
 

@@ -187,6 +187,12 @@ class Inherited(Geometry):
     def project(self, p: Point, u: Tensor) -> Tensor:
         return self.tangent(p, self.base.project(p, u))
 
+    def entries(self, p: Point, v: Tensor) -> Tensor:
+        return self.base.entries(p, v)
+
+    def from_entries(self, p: Point, u: Tensor) -> Tensor:
+        return self.tangent(p, self.base.from_entries(p, u))
+
     def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
         return self.ambient.retract(p, self.embed(p, v), length)
 

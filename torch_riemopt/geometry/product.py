@@ -88,6 +88,12 @@ class Product(Geometry):
     def project(self, p: Point, u: Tensor) -> Tensor:
         return self._each("project", p, u)
 
+    def entries(self, p: Point, v: Tensor) -> Tensor:
+        return self._each("entries", p, v)
+
+    def from_entries(self, p: Point, u: Tensor) -> Tensor:
+        return self._each("from_entries", p, u)
+
     def resolvable(self, p: Point, x: Tensor, dtype: torch.dtype) -> Tensor:
         return self._each("resolvable", p, x, dtype)
 

@@ -34,6 +34,13 @@ class Fisher(Geometry):
     def pull(self, p: Point, egrad: Tensor) -> Tensor:
         return egrad * p.factor
 
+    def entries(self, p: Point, v: Tensor) -> Tensor:
+        # Equal changes to the probabilities themselves would wipe the small ones out.
+        return v
+
+    def from_entries(self, p: Point, u: Tensor) -> Tensor:
+        return self.tangent(p, u)
+
 
 @dataclass(frozen=True)
 class Simplex(Fisher):

@@ -14,6 +14,11 @@ def _divide(factor: Tensor, a: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, a, upper=False)
 
 
+def _scale(x: Tensor) -> Tensor:
+    """The mean eigenvalue, or 1 if that is more. Divided by it, a decay of X stays a small step."""
+    return x.diagonal(0, -2, -1).real.mean(-1)[..., None, None].clamp_min(1)
+
+
 @dataclass(frozen=True)
 class SPD(Geometry):
     """With X = LLᵀ, the vector U has coordinates L⁻¹UL⁻ᵀ.
@@ -54,6 +59,13 @@ class SPD(Geometry):
 
     def tangent(self, p: Point, v: Tensor) -> Tensor:
         return sym(v)
+
+    def entries(self, p: Point, v: Tensor) -> Tensor:
+        # Equal changes to the entries of X itself would drive its small eigenvalues to zero.
+        return v * _scale(p.x)
+
+    def from_entries(self, p: Point, u: Tensor) -> Tensor:
+        return sym(u) / _scale(p.x)
 
     def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
         # (I + w + w²/2)⁴ - I with w = v/4: definite for any v, near exp(v), and no factorisation.

@@ -66,6 +66,13 @@ class Stereographic(Geometry):
     def pull(self, p: Point, egrad: Tensor) -> Tensor:
         return egrad / p.factor
 
+    def entries(self, p: Point, v: Tensor) -> Tensor:
+        # The vector as it is at the origin, for near the edge any fixed change is a leap.
+        return v / 2
+
+    def from_entries(self, p: Point, u: Tensor) -> Tensor:
+        return u * 2
+
     def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
         if isinstance(self.manifold, geoopt.StereographicExact):
             return self.exp(p, v, length)
