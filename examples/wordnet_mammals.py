@@ -98,7 +98,11 @@ def main() -> None:
     nn.init.uniform_(table.weight, -1e-3, 1e-3)
     ro.constrain(table, "weight", disc)
     optimizer = ro.StochasticMomentum(table.parameters())
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)
+    # In two dimensions, branches that are far out cannot pass each other. So start slowly.
+    half = args.steps / 2
+    schedule = torch.optim.lr_scheduler.LambdaLR(
+        optimizer, lambda step: min(0.01 + (step / half) ** 3, 2 - step / half)
+    )
     for _ in trange(args.steps):
         optimizer.zero_grad()
         batch = pairs[torch.randint(len(pairs), (128,))]
