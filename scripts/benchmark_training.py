@@ -9,7 +9,7 @@ from statistics import mean
 from tqdm import tqdm
 
 from benchmarks import report
-from benchmarks.training import components, images, synthetic, text, trees
+from benchmarks.training import components, figure, images, synthetic, text, trees
 from benchmarks.training.optimizers import HOOKED, OURS, TUNED, UNTUNED, applies, split
 from benchmarks.training.run import Outcome, best_rates, train
 from benchmarks.training.task import Task
@@ -135,6 +135,8 @@ def main() -> None:
         tables.append(table)
         summary += [row] if row else []
         report.save(args.output, machine, report.table(header, summary), *tables)
+    ratios = {row[0]: row[2 : 2 + len(COLUMNS)] for row in summary}
+    figure.draw(COLUMNS, ratios, args.output / "training.png")
     report.publish(args.output, machine, report.table(header, summary), *tables)
 
 

@@ -1,5 +1,6 @@
 """Hyperbolic embeddings of a random tree and of WordNet, started within 1e-3 of the origin."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -54,6 +55,9 @@ def _mammals(manifold: geoopt.Manifold, width: int) -> Task:
         return wordnet_mammals.ranking_loss(manifold, table["points"], pairs[rows], above)
 
     def error(table: nn.Module) -> float:
+        # NaN distances would still be ranked, and the search for a rate would settle among them.
+        if not table["points"].isfinite().all():
+            return math.inf
         return 1 - wordnet_mammals.mean_average_precision(manifold, table["points"], above)
 
     model = partial(_table, manifold, len(above), width)
