@@ -131,6 +131,10 @@ class Geometry(abc.ABC):
     def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
         """A retraction. `length` bounds ‖v‖, so a kernel can be chosen without reading `v`."""
 
+    def retract_(self, p: Point, v: Tensor, length: float) -> Tensor:
+        """`retract` that may reuse `v`."""
+        return self.retract(p, v, length)
+
     def transport(self, p: Point, q: Point, v: Tensor) -> Tensor:
         """The cheapest sound vector transport from `p` to `q`."""
         return self.tangent(q, v)

@@ -102,6 +102,11 @@ class Batch:
         elif not _is_same(own := batch.reshape(targets[0].shape), targets[0]):
             targets[0].copy_(own)
 
+    def sum_each(self, batch: Tensor) -> Tensor:
+        """A number for each parameter. Flattening would copy a batch that is seen transposed."""
+        dims = tuple(range(len(self._lead), batch.ndim))
+        return (batch.sum(dims) if dims else batch).reshape(self.count)
+
     def scale_each_(self, batch: Tensor, factors: Sequence[float]) -> Tensor:
         """The factors go as the kernel's arguments, since a copy to the device would wait."""
         if len(set(factors)) > 1:

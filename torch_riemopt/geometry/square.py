@@ -38,6 +38,9 @@ class Square(Geometry):
         # Even a gradient made of rounding errors is exactly skew, so `v` needs no projection.
         return orthonormalise(self.embed(p, v).add_(p.x), length)
 
+    def retract_(self, p: Point, v: Tensor, length: float) -> Tensor:
+        return orthonormalise(torch.add(self.embed(p, v), p.x, out=v), length)
+
     def transport(self, p: Point, q: Point, v: Tensor) -> Tensor:
         return v
 

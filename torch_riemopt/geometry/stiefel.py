@@ -102,6 +102,9 @@ class Stiefel(Geometry):
         # A step made of magnified rounding errors need not be tangent; a short one is harmless.
         return orthonormalise(p.x + (self.tangent(p, v) if length > 0.5 else v), length)
 
+    def retract_(self, p: Point, v: Tensor, length: float) -> Tensor:
+        return orthonormalise((self.tangent_(p, v) if length > 0.5 else v).add_(p.x), length)
+
     def log(self, p: Point, q: Point) -> Tensor:
         """The inverse of the QR retraction; NaN where `q` is beyond its reach."""
         # Find the triangular r with sym(xᴴy r) = I. With xᴴy = l u, the matrix t = u r l⁻ᴴ is

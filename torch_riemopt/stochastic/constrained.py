@@ -49,7 +49,10 @@ def _step(weights: Sequence[Weight], batch: Batch) -> None:
         step = geometry.tangent_(point, step).mul_(angles)
         _add_displacement(batch, step, forgotten)
         # This bounds the spectral norm, which is all that the choice of a kernel needs.
-        x = geometry.retract(point, step, max(sizes) * spectral_bound(step.shape[-1]))
+        x = geometry.retract_(point, step, max(sizes) * spectral_bound(step.shape[-1]))
+        del step
+        # At 0 and 1 this chooses exactly, and several times as fast as `where`.
+        x = point.x.lerp_(x, present.to(x.dtype))
     else:
         step = geometry.tangent_(point, step)
         factors = _unit(batch, point) / batch.form.norms(point, step).clamp_min_(1).neg_()
@@ -62,7 +65,7 @@ def _step(weights: Sequence[Weight], batch: Batch) -> None:
         batch.store("momentum", torch.where(present, moved.where(sound, 0), momentum))
         present = present & sound
         _add_displacement(batch, step.where(present, 0), forgotten)
-    x = torch.where(present, x, point.x)
+        x = torch.where(present, x, point.x)
     if not geometry.built_in:
         # A manifold's own retraction may let rounding add up over the steps.
         x = torch.where(present, geometry.snap(geometry.point(x)), x)
@@ -84,12 +87,12 @@ def _take_gradient(
     # A point whose gradient overflows in its own coordinates counts as absent.
     squares = form.norms(point, gradient).square_().nan_to_num_(0, 0)
     present = squares > 0
-    gradient = gradient.where(present, 0)
+    visited = present.to(squares.dtype)
+    gradient = gradient.nan_to_num(0, 0, 0).mul_(visited)
     products = (geometry.lower(point, gradient).conj() * batch.load("displacement")).real
-    batch.store_numbers("slope", products.reshape(batch.count, -1).sum(1).neg_())
+    batch.store_numbers("slope", batch.sum_each(products).neg_())
     del products
 
-    visited = present.to(squares.dtype)
     visits = batch.load_numbers("visits").add_(visited)
     batch.store_numbers("visits", visits)
     first_share, second_share, forgotten = rule.shares(visits.clamp_min(1), beta)
