@@ -18,7 +18,7 @@ from torch import Tensor
 
 import torch_riemopt as ro
 
-METHODS = ["RiemannianNewton", "RiemannianTrustRegion", "RGMM", "RiemannianLBFGS", "RiemannianCG"]
+METHODS = ["RiemannianTrustRegion", "RiemannianNewton", "RGMM", "RiemannianLBFGS", "RiemannianCG"]
 #: The weight of a rotation's error against a translation's.
 STIFFNESS = 5.0
 
