@@ -1,4 +1,5 @@
 import contextlib
+import gc
 
 import pytest
 import torch
@@ -6,6 +7,11 @@ import torch
 from support import METHODS
 
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    """Spares each garbage collection a visit to all the objects of the imported libraries."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -1,10 +1,10 @@
 """Problems and manifolds that many tests share."""
 
 import io
+import multiprocessing
 import os
 import runpy
 import struct
-import subprocess
 import sys
 from collections import Counter
 from contextlib import ExitStack, contextmanager
@@ -339,16 +339,22 @@ def join_ranks(rank, folder, count=2):
     torch.distributed.init_process_group("gloo", store, patience, world_size=count, rank=rank)
 
 
+def _as_rank(program, rank, folder):
+    os.environ.update(LOOPBACK)
+    run_program(program, rank, folder)
+
+
 def on_ranks(program, folder, count=2):
     """Runs `program` as `count` processes with a time limit, and returns what each one saved."""
-    environment = {**os.environ, **LOOPBACK, "PYTHONPATH": os.pathsep.join(sys.path)}
-    processes = [
-        subprocess.Popen([sys.executable, program, str(rank), folder], env=environment)
-        for rank in range(count)
-    ]
-    try:
-        assert [process.wait(timeout=300) for process in processes] == [0] * count
-    finally:
+    # The ranks are forks of one process, which has spent the seconds of importing torch.
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["torch_riemopt", "torch._dynamo"])
+    processes = [context.Process(target=_as_rank, args=(program, k, folder)) for k in range(count)]
+    with ExitStack() as stack:
         for process in processes:
-            process.kill()
+            process.start()
+            stack.callback(process.kill)
+        for process in processes:
+            process.join(timeout=300)
+            assert process.exitcode == 0
     return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(count)]

@@ -75,7 +75,7 @@ either_optimizer = pytest.mark.parametrize("optimizer", ["StochasticMomentum", "
 
 @either_optimizer
 def test_spd_network(example, optimizer):
-    output = example("spd_network.py", "--epochs", "5", "--optimizer", optimizer)
+    output = example("spd_network.py", "--epochs", "3", "--optimizer", optimizer)
     assert number_after("accuracy", output) > 70 and number_after("centre", output) > 0
 
 

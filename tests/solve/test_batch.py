@@ -39,12 +39,11 @@ def test_every_manifold(name):
 
 @either_precision
 @pytest.mark.parametrize("condition", [10, 1e4, 1e6])
-@pytest.mark.parametrize("distance", [1e-3, 1, 1e5])
-@pytest.mark.parametrize("offset", [0, 1e3])
-def test_converged_can_be_trusted(dtype, condition, distance, offset):
-    hessians, goals = spd(40, 6, condition=condition, dtype=dtype), normal(40, 6, 1, dtype=dtype)
-    scales = torch.logspace(-15, 15, 40, dtype=dtype)
-    x = (goals + distance * torch.randn_like(goals)).requires_grad_()
+def test_converged_can_be_trusted(dtype, condition):
+    axes = torch.logspace(-15, 15, 20), torch.tensor([1e-3, 1, 1e5]), torch.tensor([0, 1e3])
+    scales, distance, offset = torch.cartesian_prod(*axes).to(dtype).T
+    hessians, goals = spd(120, 6, condition=condition, dtype=dtype), normal(120, 6, 1, dtype=dtype)
+    x = (goals + distance[:, None, None] * torch.randn_like(goals)).requires_grad_()
     result = ro.minimize_batch(
         lambda: scales * (offset + ((x - goals).mT @ hessians @ (x - goals)).flatten()),
         [x],

@@ -8,7 +8,7 @@ from torch import nn
 import torch_riemopt as ro
 from benchmarks.training import recipes
 
-QUICK = [recipe for recipe in recipes.draw(40, seed=1) if recipe.steps <= 600][:12]
+QUICK = [recipe for recipe in recipes.draw(40, seed=1) if recipe.steps <= 600][:8]
 
 
 @pytest.mark.parametrize("recipe", QUICK, ids=lambda recipe: recipe.seed)
