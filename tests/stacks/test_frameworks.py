@@ -55,6 +55,7 @@ def trainer(model, folder, way, **options):
         *((way, torch.float32) for way in TRAINERS),
     ],
 )
+@pytest.mark.skipif(torch.__version__ < "2.6", reason="transformers refuses to resume")
 def test_trainer_learns_and_resumes_a_pretrained_model(way, dtype, tmp_path):
     classifier().save_pretrained(tmp_path / "start")
     unbroken, resumed = (Classifier.from_pretrained(tmp_path / "start").to(dtype) for _ in "ab")

@@ -70,6 +70,8 @@ def test_without_module(optimizer, way):
 @pytest.mark.parametrize("optimizer", [ro.RGMM, ro.StochasticMomentum])
 @pytest.mark.parametrize("make", [Net, assigned])
 def test_a_compiled_model(optimizer, make):
+    if make is Net and torch.__version__ < "2.5":
+        pytest.skip("this compiler cannot copy geoopt's parameters")
     model, twin = make(), Net()
     compiled = torch.compile(model, backend="aot_eager")
     steps(optimizer(compiled.parameters(), module=compiled), with_backward(compiled), 6)
