@@ -10,6 +10,9 @@ from ..common.matrix import eye_like, gram, q_factor, sym
 from ..manifolds.orthonormal import SpecialOrthogonal, orthonormal_violation
 from .base import Geometry, Point
 
+#: A step made of magnified rounding errors need not be tangent; one this short is harmless.
+_SHORT_STEP = 0.5
+
 
 def _gram_schmidt(a: Tensor) -> Tensor:
     """The Q factors of a batch. With the batch innermost, each operation runs along all of it."""
@@ -99,11 +102,12 @@ class Stiefel(Geometry):
         return v
 
     def retract(self, p: Point, v: Tensor, length: float) -> Tensor:
-        # A step made of magnified rounding errors need not be tangent; a short one is harmless.
-        return orthonormalise(p.x + (self.tangent(p, v) if length > 0.5 else v), length)
+        return orthonormalise(p.x + (self.tangent(p, v) if length > _SHORT_STEP else v), length)
 
     def retract_(self, p: Point, v: Tensor, length: float) -> Tensor:
-        return orthonormalise((self.tangent_(p, v) if length > 0.5 else v).add_(p.x), length)
+        return orthonormalise(
+            (self.tangent_(p, v) if length > _SHORT_STEP else v).add_(p.x), length
+        )
 
     def log(self, p: Point, q: Point) -> Tensor:
         """The inverse of the QR retraction; NaN where `q` is beyond its reach."""
