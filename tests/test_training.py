@@ -51,7 +51,7 @@ def test_streaming_pca_with_a_decaying_lr(optimizer):
 def test_thousands_of_float32_steps_stay_orthogonal():
     data, layer = digits(), ro.orthogonal(nn.Linear(64, 8, bias=False))
     optimizer = ro.RGMM(layer.parameters())
-    for rows in torch.randint(len(data), (2000, 16)):
+    for rows in torch.randint(len(data), (3000, 16)):
         optimizer.step(partial(kept_variance, layer, data[rows]))
     assert orthogonality_error(layer.weight) <= 1e-5
 

@@ -98,13 +98,13 @@ def test_it_rests_at_the_optimum_until_the_data_change(method, exact):
     assert problem.gap < 1e-3
 
 
-def test_a_thousand_steps_past_convergence(method):
+def test_thousands_of_steps_past_convergence(method):
     problem = Brockett(dtype=torch.float32)
     optimizer = method([problem.x])
     steps(optimizer, problem, 700)
     problem.forwards = 0
-    steps(optimizer, problem, 500)
-    assert problem.forwards <= 540
+    steps(optimizer, problem, 1300)
+    assert problem.forwards <= 1400
     assert problem.gap < 1e-5 and problem.drift < 1e-6
 
 

@@ -125,7 +125,7 @@ def test_a_bfloat16_weight_follows_steps_that_it_cannot_hold():
 def test_orthogonality_does_not_drift():
     layers = [ro.orthogonal(nn.Linear(16, rows, bias=False)) for rows in (4, 16)]
     optimizer = ro.StochasticMomentum([layer.weight for layer in layers])
-    for _ in range(2000):
+    for _ in range(3000):
         for layer in layers:
             layer.weight.grad = torch.randn_like(layer.weight)
         optimizer.step()

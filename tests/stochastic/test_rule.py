@@ -137,7 +137,7 @@ def test_a_row_written_off_its_manifold_is_named_when_its_turn_comes():
 def test_points_stay_at_their_optimum_without_a_schedule(name):
     x, loss = nearest_point_problem(name)
     optimizer, seen = ro.StochasticMomentum([x]), []
-    for _ in range(1200):
+    for _ in range(1500):
         optimizer.zero_grad()
         seen.append(loss())
         seen[-1].backward()
